@@ -78,7 +78,7 @@ impl Sandbox {
                     stage,
                     cause: "the module is neither a filter nor a transform".into(),
                     mend: "it chooses paths, so name it under `pathModule`".into(),
-                    is_passing: false,
+                    is_transient: false,
                 });
             }
             let guest = Guest::start(

@@ -19,7 +19,7 @@ pub struct LoadError {
     /// What to do about it.
     pub mend: String,
     /// The module may be sound, so a later try may work.
-    pub is_passing: bool,
+    pub is_transient: bool,
 }
 
 impl LoadError {
@@ -27,13 +27,13 @@ impl LoadError {
         Self {
             cause: cause.into(),
             mend: mend.into(),
-            is_passing: false,
+            is_transient: false,
         }
     }
 
     pub(crate) fn passing(cause: impl Into<String>, mend: impl Into<String>) -> Self {
         Self {
-            is_passing: true,
+            is_transient: true,
             ..Self::new(cause, mend)
         }
     }
@@ -87,7 +87,7 @@ pub struct SetupError {
     /// What to do about it.
     pub mend: String,
     /// The rule may be sound, but a budget is used up for now.
-    pub is_passing: bool,
+    pub is_transient: bool,
 }
 
 impl SetupError {
@@ -96,7 +96,7 @@ impl SetupError {
             stage,
             cause: error.cause,
             mend: error.mend,
-            is_passing: error.is_passing,
+            is_transient: error.is_transient,
         }
     }
 }
@@ -200,7 +200,7 @@ impl Fault {
     }
 
     /// Neither the guest nor its input is to blame, so a later try may work.
-    pub fn is_passing(&self) -> bool {
+    pub fn is_transient(&self) -> bool {
         matches!(self.0.kind, FaultKind::Budget | FaultKind::Cancelled)
     }
 

@@ -44,7 +44,7 @@ impl Sandbox {
                     stage,
                     cause: format!("the built-in filter lacks `{INTERFACE}`"),
                     mend: "rebuild it with `cargo xtask guests`".into(),
-                    is_passing: false,
+                    is_transient: false,
                 })?;
         let account = self.account(tenant, "patterns");
         let guest = Guest::start(

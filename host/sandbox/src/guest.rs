@@ -104,7 +104,7 @@ impl Guest {
             stage: self.stage,
             cause: cause.into(),
             mend: mend.into(),
-            is_passing: fault.is_passing(),
+            is_transient: fault.is_transient(),
         }
     }
 
@@ -152,7 +152,7 @@ impl Guest {
             }
             Err(fault) => {
                 let blame = match live.is_used {
-                    _ if fault.is_passing() => Blame::NotInput,
+                    _ if fault.is_transient() => Blame::NotInput,
                     true => Blame::InputOrHistory,
                     false => Blame::Input,
                 };

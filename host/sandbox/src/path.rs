@@ -89,7 +89,7 @@ impl Sandbox {
             stage,
             cause: "the module does not export the `path` interface".into(),
             mend: "it works on lines, so name it under `modules`".into(),
-            is_passing: false,
+            is_transient: false,
         })?;
         let mut guest = Guest::start(self.runtime(), account, module, spec.config(), stage)?;
         guest.rest();

@@ -148,7 +148,7 @@ impl Sandbox {
         let loaded = self.obtain(&digest, true, || self.compile_in_child(bytes));
         match &loaded {
             Ok(module) => known.module = Arc::downgrade(&module.0),
-            Err(error) if error.is_passing => {}
+            Err(error) if error.is_transient => {}
             Err(error) => known.refusal = Some(error.clone()),
         }
         loaded

@@ -69,7 +69,7 @@ pub(super) fn build_in_turn(shared: Arc<Shared>, mut orders: Vec<Order>, results
                 version: None,
                 secret_fault: None,
                 refusal: Some(Refusal {
-                    is_passing: true,
+                    is_transient: true,
                     ..refusal
                 }),
             });

@@ -202,7 +202,7 @@ impl Page {
             health.report(Trouble::Definition, self.describe(fault));
         }
         (self.refusal, self.secret_fault) = (built.refusal, built.secret_fault);
-        if (self.refusal.iter().chain(&self.secret_fault)).any(|fault| fault.is_passing) {
+        if (self.refusal.iter().chain(&self.secret_fault)).any(|fault| fault.is_transient) {
             self.due.get_or_insert(Instant::now() + RETRY);
         }
     }

@@ -17,7 +17,7 @@ pub struct Refusal {
     pub cause: String,
     pub mend: String,
     /// Whether the same rule may work later.
-    pub is_passing: bool,
+    pub is_transient: bool,
 }
 
 impl Refusal {
@@ -26,7 +26,7 @@ impl Refusal {
             field: String::new(),
             cause: cause.into(),
             mend: mend.into(),
-            is_passing: false,
+            is_transient: false,
         }
     }
 
@@ -102,7 +102,7 @@ impl Program {
             },
             cause: error.cause,
             mend: error.mend,
-            is_passing: error.is_passing,
+            is_transient: error.is_transient,
         };
         let chain = sandbox.chain(account, &chain).map_err(refuse)?;
         let mut renderers = Vec::new();
@@ -230,7 +230,7 @@ pub(crate) fn load_modules(
             sandbox.limits().module_bytes,
         )?;
         sandbox.load(&bytes).map_err(|error| Refusal {
-            is_passing: error.is_passing,
+            is_transient: error.is_transient,
             ..Refusal::new(error.cause, error.mend)
         })
     };

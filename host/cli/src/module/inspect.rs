@@ -92,6 +92,6 @@ fn judge(
     Err(LoadError {
         cause: error.cause,
         mend: error.mend,
-        is_passing: error.is_passing,
+        is_transient: error.is_transient,
     })
 }

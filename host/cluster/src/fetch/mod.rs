@@ -72,7 +72,7 @@ pub struct FetchError {
     pub cause: String,
     pub mend: String,
     /// Whether the same module may be fetched later.
-    pub is_passing: bool,
+    pub is_transient: bool,
 }
 
 impl FetchError {
@@ -80,13 +80,13 @@ impl FetchError {
         Self {
             cause: cause.into(),
             mend: mend.into(),
-            is_passing: false,
+            is_transient: false,
         }
     }
 
     pub(crate) fn passing(cause: impl Into<String>, mend: impl Into<String>) -> Self {
         Self {
-            is_passing: true,
+            is_transient: true,
             ..Self::lasting(cause, mend)
         }
     }
@@ -102,7 +102,7 @@ impl FetchError {
 impl From<FetchError> for Refusal {
     fn from(error: FetchError) -> Self {
         Self {
-            is_passing: error.is_passing,
+            is_transient: error.is_transient,
             ..Self::new(error.cause, error.mend)
         }
     }
@@ -174,7 +174,7 @@ impl Fetcher {
         };
         // What a tag or a URL holds may still be put right.
         verify(component, &source.sha256).map_err(|error| FetchError {
-            is_passing: true,
+            is_transient: true,
             ..error
         })
     }

@@ -115,7 +115,7 @@ impl Supplies {
         max_bytes: usize,
     ) -> Result<Vec<u8>, FetchError> {
         let pause = match self.failures.lock().get(name) {
-            Some(last) if !last.error.is_passing || last.time.elapsed() < last.pause => {
+            Some(last) if !last.error.is_transient || last.time.elapsed() < last.pause => {
                 return Err(last.error.clone());
             }
             Some(last) => last.pause.mul_f64(1.5 + fastrand::f64()).min(LONGEST_PAUSE),
@@ -214,7 +214,7 @@ impl Depot {
     ) -> Result<Vec<u8>, FetchError> {
         // A pull secret is not watched, so its mending is found by trying again.
         let login = self.login(namespace, source).map_err(|error| FetchError {
-            is_passing: true,
+            is_transient: true,
             ..error
         })?;
         let is_admin = self.tenancy.policy(namespace).is_admin;

@@ -93,7 +93,7 @@ impl Judge {
         let load = move || {
             let component = judge.component(&loaded, &spec)?;
             judge.sandbox.load(&component).map(drop).map_err(|error| {
-                let reason = Reason::Refused.unless_passing(error.is_passing);
+                let reason = Reason::Refused.unless_passing(error.is_transient);
                 Finding::new(reason, "", error.cause, &error.mend)
             })
         };
@@ -212,7 +212,7 @@ impl Shelf {
         let refusal = Program::build(sandbox, &account, rule, self).err()?;
         let reason = self.failure.lock().take().unwrap_or(Reason::Refused);
         Some(Finding {
-            reason: reason.unless_passing(refusal.is_passing),
+            reason: reason.unless_passing(refusal.is_transient),
             ..(loaded.problem(&refusal.field, refusal.cause, refusal.mend)).into()
         })
     }

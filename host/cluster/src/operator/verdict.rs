@@ -46,8 +46,8 @@ impl Reason {
         self < Self::Unverified
     }
 
-    pub fn unless_passing(self, is_passing: bool) -> Self {
-        if is_passing { Self::Unverified } else { self }
+    pub fn unless_passing(self, is_transient: bool) -> Self {
+        if is_transient { Self::Unverified } else { self }
     }
 }
 

@@ -19,7 +19,7 @@ fn a_hoarder_exhausts_neither_its_siblings_nor_other_tenants() {
     let first = Rule::new(&sandbox, &hoard);
     assert!((60 * MIB..61 * MIB).contains(&first.account.memory_bytes()));
     let error = start("tenant", &hoard).err().unwrap();
-    assert!(error.is_passing);
+    assert!(error.is_transient);
     assert_says(error, "the tenant's 128 MiB");
 
     let _second = start("other", &hoard).unwrap();
@@ -43,7 +43,7 @@ fn a_shortage_of_memory_blames_no_line() {
         .fault()
         .cloned()
         .unwrap();
-    assert!(fault.is_passing() && rule.suspects.is_empty());
+    assert!(fault.is_transient() && rule.suspects.is_empty());
     assert_eq!(traps(&rule.account, "budget"), 1);
 }
 
@@ -108,7 +108,7 @@ fn calls_that_cannot_wait_are_refused_deep_in_debt() {
     assert_eq!(rule.run(&["a"]).unwrap(), ["a"]);
     rule.account.spend_cpu(Duration::from_secs(60), true);
     let fault = rule.run(&["a"]).unwrap_err();
-    assert_eq!((fault.kind(), fault.is_passing()), ("budget", true));
+    assert_eq!((fault.kind(), fault.is_transient()), ("budget", true));
 }
 
 #[test]

@@ -64,7 +64,7 @@ fn a_bad_pattern_names_its_field() {
         (patterns("a", "("), Stage::Exclude),
     ] {
         let error = SANDBOX.chain(&account, &spec).err().unwrap();
-        assert_eq!((error.stage, error.is_passing), (stage, false));
+        assert_eq!((error.stage, error.is_transient), (stage, false));
         assert!(!error.cause.starts_with(&stage.to_string()), "{error}");
         assert_says(error.mend, "add `)`");
     }

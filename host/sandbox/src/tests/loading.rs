@@ -6,7 +6,7 @@ use crate::limits::MIB;
 
 fn refusal(bytes: &[u8]) -> LoadError {
     let error = SANDBOX.load(bytes).unwrap_err();
-    assert!(!error.is_passing, "{error}");
+    assert!(!error.is_transient, "{error}");
     error
 }
 
@@ -261,7 +261,7 @@ fn a_cached_module_needs_no_compiler_and_a_damaged_one_is_compiled_again() {
     let folder = &temporary.path().join("code");
     let bytes = guest("filter/keep-all");
     let load = |has_compiler| cached(folder, has_compiler, unpaced()).load(&bytes);
-    assert!(load(false).unwrap_err().is_passing);
+    assert!(load(false).unwrap_err().is_transient);
     load(true).unwrap();
     assert_eq!(
         fs::metadata(folder).unwrap().permissions().mode() & 0o777,

@@ -97,7 +97,7 @@ fn memories_and_tables_share_one_limit() {
         .chain(&account, &spec(&SANDBOX, &["filter/starts-huge"]))
         .err()
         .unwrap();
-    assert!(!error.is_passing);
+    assert!(!error.is_transient);
     assert_says(error, "its 64 MiB");
 }
 
