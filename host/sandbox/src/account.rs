@@ -13,49 +13,57 @@ use crate::cpu::{Balance, Share};
 use crate::diagnostics::RateLimit;
 use crate::error::{Fault, FaultKind};
 use crate::limits::Limits;
-use crate::memory::Pool;
+use crate::memory::MemoryBudget;
 
-/// A waiting rule looks at its cancel flag at least this often.
-const LONGEST_NAP: Duration = Duration::from_millis(100);
+/// Tells accounts, and their tenants, apart within a sandbox.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct RuleId {
+    pub tenant: u64,
+    pub rule: u64,
+}
 
 /// The budgets of a node.
-pub(crate) struct Ledger {
+pub(crate) struct Budgets {
     limits: Limits,
-    node_memory: Arc<Mutex<Pool>>,
+    node_memory: Arc<Mutex<MemoryBudget>>,
     tenants: Mutex<HashMap<String, Weak<Tenant>>>,
+    next_id: AtomicU64,
 }
 
 struct Tenant {
+    id: u64,
     name: String,
     /// Locked before `node_memory`.
-    memory: Mutex<Pool>,
-    node_memory: Arc<Mutex<Pool>>,
+    memory: Mutex<MemoryBudget>,
+    node_memory: Arc<Mutex<MemoryBudget>>,
     /// Locked before a rule's `cpu_balance`.
     cpu: Option<Mutex<Share>>,
 }
 
-impl Ledger {
+impl Budgets {
     pub fn new(limits: &Limits) -> Self {
-        let node_memory = Pool::new(limits.node_memory, limits.rule_memory_reserve);
+        let node_memory = MemoryBudget::new(limits.node_memory, limits.rule_memory_reserve);
         Self {
             limits: limits.clone(),
             node_memory: Arc::new(Mutex::new(node_memory)),
             tenants: Mutex::default(),
+            next_id: AtomicU64::new(0),
         }
     }
 
-    pub fn open(&self, tenant: &str, label: &str) -> Account {
-        let tenant = self.tenant(tenant);
+    pub fn open(&self, tenant: &str, label: &str, now: Instant) -> Account {
+        let tenant = self.tenant(tenant, now);
         tenant.memory.lock().join();
         tenant.node_memory.lock().join();
         Account(Arc::new(Rule {
+            id: self.next_id.fetch_add(1, Relaxed),
             tenant,
             label: label.to_owned(),
             memory: AtomicUsize::new(0),
             shared_memory: AtomicUsize::new(0),
             cpu_nanos: AtomicU64::new(0),
             throttled_nanos: AtomicU64::new(0),
-            cpu_balance: Mutex::new(Balance::empty(Instant::now())),
+            cpu_balance: Mutex::new(Balance::empty(now)),
             shares_cpu: AtomicBool::new(false),
             traps: Default::default(),
             denied_calls: AtomicU64::new(0),
@@ -63,7 +71,7 @@ impl Ledger {
         }))
     }
 
-    fn tenant(&self, name: &str) -> Arc<Tenant> {
+    fn tenant(&self, name: &str, now: Instant) -> Arc<Tenant> {
         let mut tenants = self.tenants.lock();
         if let Some(tenant) = tenants.get(name).and_then(Weak::upgrade) {
             return tenant;
@@ -71,12 +79,16 @@ impl Ledger {
         tenants.retain(|_, tenant| tenant.strong_count() > 0);
         let limits = &self.limits;
         let tenant = Arc::new(Tenant {
+            id: self.next_id.fetch_add(1, Relaxed),
             name: name.to_owned(),
-            memory: Mutex::new(Pool::new(limits.tenant_memory, limits.rule_memory_reserve)),
+            memory: Mutex::new(MemoryBudget::new(
+                limits.tenant_memory,
+                limits.rule_memory_reserve,
+            )),
             node_memory: Arc::clone(&self.node_memory),
             cpu: limits
                 .tenant_cores
-                .map(|cores| Mutex::new(Share::new(cores, Instant::now()))),
+                .map(|cores| Mutex::new(Share::new(cores, now))),
         });
         tenants.insert(name.to_owned(), Arc::downgrade(&tenant));
         tenant
@@ -89,6 +101,7 @@ impl Ledger {
 pub struct Account(Arc<Rule>);
 
 struct Rule {
+    id: u64,
     tenant: Arc<Tenant>,
     label: String,
     /// Changed only under the tenant's `memory` lock.
@@ -118,6 +131,13 @@ impl Drop for Rule {
 }
 
 impl Account {
+    pub(crate) fn id(&self) -> RuleId {
+        RuleId {
+            tenant: self.0.tenant.id,
+            rule: self.0.id,
+        }
+    }
+
     /// CPU time in the rule's guests, the built-in ones included.
     pub fn cpu_seconds(&self) -> f64 {
         Duration::from_nanos(self.0.cpu_nanos.load(Relaxed)).as_secs_f64()
@@ -176,42 +196,36 @@ impl Account {
         }
     }
 
-    pub(crate) fn spend_cpu(&self, time: Duration, is_user_code: bool) {
+    pub(crate) fn count_cpu(&self, time: Duration) {
         self.0.cpu_nanos.fetch_add(time.as_nanos() as u64, Relaxed);
-        if is_user_code {
-            self.with_share(|share, balance, now| share.spend(balance, time, now));
-        }
     }
 
-    /// Sleeps until the rule may run user code. False if it was cancelled first.
-    pub(crate) fn wait_for_cpu(&self, cancel: &AtomicBool) -> bool {
-        while !cancel.load(Relaxed) {
-            let Some(delay) = self.with_share(Share::delay).flatten() else {
-                return true;
-            };
-            let nap = delay.min(LONGEST_NAP);
-            std::thread::sleep(nap);
-            self.0
-                .throttled_nanos
-                .fetch_add(nap.as_nanos() as u64, Relaxed);
-        }
-        false
+    pub(crate) fn count_throttled(&self, time: Duration) {
+        self.0
+            .throttled_nanos
+            .fetch_add(time.as_nanos() as u64, Relaxed);
+    }
+
+    pub(crate) fn spend_share(&self, time: Duration, now: Instant) {
+        self.with_share(|share, balance| share.spend(balance, time, now));
+    }
+
+    /// How long the rule must wait for its CPU share, if at all.
+    pub(crate) fn cpu_delay(&self, now: Instant) -> Option<Duration> {
+        self.with_share(|share, balance| share.delay(balance, now))?
     }
 
     pub(crate) fn has_cpu_credit(&self) -> bool {
-        self.with_share(Share::has_credit).unwrap_or(true)
+        self.with_share(|share, balance| share.has_credit(balance, Instant::now()))
+            .unwrap_or(true)
     }
 
-    fn with_share<R>(&self, act: impl FnOnce(&mut Share, &mut Balance, Instant) -> R) -> Option<R> {
+    fn with_share<R>(&self, act: impl FnOnce(&mut Share, &mut Balance) -> R) -> Option<R> {
         let mut share = self.0.tenant.cpu.as_ref()?.lock();
         if !self.0.shares_cpu.swap(true, Relaxed) {
             share.rules += 1;
         }
-        Some(act(
-            &mut share,
-            &mut self.0.cpu_balance.lock(),
-            Instant::now(),
-        ))
+        Some(act(&mut share, &mut self.0.cpu_balance.lock()))
     }
 }
 

@@ -7,10 +7,10 @@ use wasmtime::component::ComponentExportIndex;
 use crate::account::Account;
 use crate::bindings::{KeepReply, RewriteReply};
 use crate::builtin;
+use crate::call::{CallOptions, complete};
 use crate::error::{Fault, SetupError, Stage};
 use crate::guest::{BASE_REPLY_BYTES, Failure, Guest};
 use crate::lines::{Kept, Lines, Messages, Source, check_indexes, check_rewritten};
-use crate::meter::Terms;
 use crate::module::Module;
 use crate::sandbox::Sandbox;
 
@@ -29,7 +29,7 @@ pub struct ChainSpec {
 pub struct Chain {
     pub(crate) guests: Vec<Guest>,
     steps: Vec<Step>,
-    /// The most lines that [`Chain::screen`] offers at once. It falls when a guest fails on a
+    /// The most lines that [`Chain::process`] offers at once. It falls when a guest fails on a
     /// piece but on none of its lines, so that a slow guest does not time out on every batch.
     pub(crate) stride: usize,
 }
@@ -152,14 +152,7 @@ impl Chain {
         lines: Lines<'_>,
         deadline: Duration,
     ) -> Result<Kept, Fault> {
-        let attempt = self.attempt(
-            source,
-            lines,
-            Terms {
-                deadline,
-                cancel: None,
-            },
-        );
+        let attempt = complete(self.attempt(source, lines, CallOptions::blocking(deadline)));
         attempt.outcome.map_err(|failure| failure.fault)
     }
 
@@ -180,11 +173,11 @@ impl Chain {
         self.steps.len()
     }
 
-    pub(crate) fn attempt(
+    pub(crate) async fn attempt(
         &mut self,
         source: &Source,
         lines: Lines<'_>,
-        terms: Terms<'_>,
+        options: CallOptions<'_>,
     ) -> Attempt {
         let mut kept = Kept::default();
         // The built-in filter makes the first list of indexes itself.
@@ -199,11 +192,7 @@ impl Chain {
         let mut has_lines = lines.len() > 0;
         while has_lines && let Some(&step) = self.steps.get(steps_passed) {
             let guest = &mut self.guests[step.guest];
-            let terms = Terms {
-                deadline: terms.deadline.min(guest.runtime.limits.call),
-                ..terms
-            };
-            if let Err(failure) = step.apply(guest, terms, source, lines, &mut kept) {
+            if let Err(failure) = step.apply(guest, options, source, lines, &mut kept).await {
                 return Attempt {
                     outcome: Err(failure),
                     steps_passed,
@@ -220,111 +209,84 @@ impl Chain {
 }
 
 impl Step {
-    fn apply(
+    async fn apply(
         self,
         guest: &mut Guest,
-        terms: Terms<'_>,
+        options: CallOptions<'_>,
         source: &Source,
         lines: Lines<'_>,
         kept: &mut Kept,
     ) -> Result<(), Failure> {
-        match self.action {
-            Action::Match => {
-                let text_only = Lines {
+        let (no_source, mut copies) = (Source::default(), Copies::default());
+        let (source, input) = match self.action {
+            Action::Match => (
+                &no_source,
+                Lines {
                     times: &[],
                     streams: &[],
                     ..lines
-                };
-                kept.indexes = self.keep(guest, terms, &Source::default(), text_only)?;
-            }
-            Action::Keep => {
-                let positions =
-                    with_kept(lines, kept, |input| self.keep(guest, terms, source, input))?;
-                kept.narrow(positions);
-            }
-            Action::Rewrite => {
-                let (positions, messages) = with_kept(lines, kept, |input| {
-                    self.rewrite(guest, terms, source, input)
-                })?;
-                kept.rewritten = None;
-                kept.narrow(positions);
-                kept.rewritten = Some(messages);
+                },
+            ),
+            Action::Keep | Action::Rewrite => (source, copies.kept_so_far(lines, kept)),
+        };
+        let labels = source.label_refs();
+        let params = (source.to_wit(&labels), input.batch());
+
+        if self.action == Action::Rewrite {
+            let limits = &guest.runtime.limits;
+            let unchanged_bytes = input.text.len() + 2 * size_of_val(input.ends);
+            let reply_bytes = limits.reply_bytes.saturating_add(unchanged_bytes);
+            let line_bytes = limits.rewritten_line_bytes;
+            let check = |(reply,): RewriteReply| check_rewritten(reply, input, line_bytes);
+            let (positions, messages) = guest
+                .call(options, self.export, params, reply_bytes, check)
+                .await?;
+            kept.rewritten = None;
+            kept.narrow(positions);
+            kept.rewritten = Some(messages);
+        } else {
+            let reply_bytes = BASE_REPLY_BYTES + size_of_val(input.ends);
+            let check = |(indexes,): KeepReply| check_indexes(indexes, input.len());
+            let positions = guest
+                .call(options, self.export, params, reply_bytes, check)
+                .await?;
+            match self.action {
+                Action::Match => kept.indexes = positions,
+                _ => kept.narrow(positions),
             }
         }
         Ok(())
     }
-
-    fn keep(
-        self,
-        guest: &mut Guest,
-        terms: Terms<'_>,
-        source: &Source,
-        input: Lines<'_>,
-    ) -> Result<Vec<u32>, Failure> {
-        let reply_bytes = BASE_REPLY_BYTES + size_of_val(input.ends);
-        let check = |(indexes,): KeepReply| check_indexes(indexes, input.len());
-        source.lend(|source| {
-            guest.call(
-                terms,
-                self.export,
-                (source, input.batch()),
-                reply_bytes,
-                check,
-            )
-        })
-    }
-
-    fn rewrite(
-        self,
-        guest: &mut Guest,
-        terms: Terms<'_>,
-        source: &Source,
-        input: Lines<'_>,
-    ) -> Result<(Vec<u32>, Messages), Failure> {
-        let limits = &guest.runtime.limits;
-        let unchanged_bytes = input.text.len() + 2 * size_of_val(input.ends);
-        let reply_bytes = limits.reply_bytes.saturating_add(unchanged_bytes);
-        let line_bytes = limits.rewritten_line_bytes;
-        let check = |(reply,): RewriteReply| check_rewritten(reply, input, line_bytes);
-        source.lend(|source| {
-            guest.call(
-                terms,
-                self.export,
-                (source, input.batch()),
-                reply_bytes,
-                check,
-            )
-        })
-    }
 }
 
-/// Lends the lines kept so far, with their latest text, as a batch. Copies only what has changed.
-fn with_kept<R>(lines: Lines<'_>, kept: &Kept, borrower: impl FnOnce(Lines<'_>) -> R) -> R {
-    let count = kept.indexes.len();
-    let selected;
-    let mut input = match &kept.rewritten {
-        Some(messages) => messages.lines(),
-        None if count == lines.len() => lines,
-        None => {
-            selected = Messages::select(lines, &kept.indexes);
-            selected.lines()
+/// The columns of a step's input that differ from the batch's.
+#[derive(Default)]
+struct Copies {
+    messages: Messages,
+    times: Vec<i64>,
+    streams: Vec<u8>,
+}
+
+impl Copies {
+    /// The lines kept so far, with their latest text, as a batch.
+    fn kept_so_far<'a>(&'a mut self, lines: Lines<'a>, kept: &'a Kept) -> Lines<'a> {
+        let count = kept.indexes.len();
+        let mut input = match &kept.rewritten {
+            Some(messages) => messages.lines(),
+            None if count == lines.len() => lines,
+            None => {
+                self.messages = Messages::select(lines, &kept.indexes);
+                self.messages.lines()
+            }
+        };
+        if [lines.len(), lines.times.len(), lines.streams.len()] == [count; 3] {
+            (input.times, input.streams) = (lines.times, lines.streams);
+        } else {
+            let indexes = kept.indexes.iter().map(|&index| index as usize);
+            self.times = indexes.clone().map(|index| lines.time(index)).collect();
+            self.streams = indexes.map(|index| lines.stream(index)).collect();
+            (input.times, input.streams) = (&self.times, &self.streams);
         }
-    };
-    let (times, streams): (Vec<_>, Vec<_>);
-    if [lines.len(), lines.times.len(), lines.streams.len()] == [count; 3] {
-        (input.times, input.streams) = (lines.times, lines.streams);
-    } else {
-        times = kept
-            .indexes
-            .iter()
-            .map(|&index| lines.time(index as usize))
-            .collect();
-        streams = kept
-            .indexes
-            .iter()
-            .map(|&index| lines.stream(index as usize))
-            .collect();
-        (input.times, input.streams) = (&times, &streams);
+        input
     }
-    borrower(input)
 }

@@ -89,7 +89,7 @@ pub(crate) fn compile(
 impl CompilerCommand {
     pub(crate) fn compile(&self, bytes: &[u8], limits: &Limits) -> Result<Artifact, LoadError> {
         let broken = |what: String| {
-            LoadError::passing(
+            LoadError::transient(
                 format!("the compiler process `{}` {what}", self.program.display()),
                 "check that the node has CPU and memory to spare, and that the agent may start processes",
             )
@@ -233,7 +233,7 @@ pub(crate) fn serve(mut socket: &UnixStream) -> io::Result<()> {
         // On one thread, so that a module takes at most one core.
         let engine =
             Engine::new(engine::settings().parallel_compilation(false)).map_err(|error| {
-                LoadError::passing(
+                LoadError::transient(
                     format!("the compiler did not start: {}", quote_error(error)),
                     "try again",
                 )

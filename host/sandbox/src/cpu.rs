@@ -1,12 +1,17 @@
-//! A tenant's share of CPU time for its own modules.
+//! A tenant's share of CPU time for its modules, and for the built-in guests that run on the pool.
 //!
 //! The tenant earns time at its rate and pays for every call. Each rule also earns an equal part of
 //! half that rate, and may spend it while the tenant is in debt. A spinning rule therefore cannot
 //! stop its siblings, and the debt still shrinks while they run.
+//!
+//! Time is earned a tick at a time, so that a tenant's throttled rules wake together and the fair
+//! order decides among them. A trickle would go to whichever rule asked first.
 
 use std::time::{Duration, Instant};
 
 use rustix::time::{ClockId, clock_gettime};
+
+use crate::engine::TICK;
 
 /// A tenant saves at most what it earns in this many seconds.
 const SAVING_SECONDS: f64 = 2.0;
@@ -44,7 +49,7 @@ impl Balance {
 pub(crate) struct Share {
     cores: f64,
     balance: Balance,
-    /// The tenant's rules that run user modules.
+    /// The tenant's rules that have drawn on it.
     pub rules: usize,
 }
 
@@ -65,6 +70,8 @@ impl Share {
     }
 
     fn earn(&mut self, rule: &mut Balance, now: Instant) {
+        let into_tick = (now - self.balance.as_of).as_nanos() % TICK.as_nanos();
+        let now = now - Duration::from_nanos(into_tick as u64);
         self.balance
             .earn(now, self.cores, self.cores * SAVING_SECONDS);
         rule.earn(now, self.rule_rate(), RULE_SAVINGS);
@@ -81,7 +88,8 @@ impl Share {
     pub fn delay(&mut self, rule: &mut Balance, now: Instant) -> Option<Duration> {
         self.earn(rule, now);
         let seconds = (-self.balance.seconds / self.cores).min(-rule.seconds / self.rule_rate());
-        (seconds > 0.0).then(|| Duration::try_from_secs_f64(seconds).unwrap_or(Duration::MAX))
+        let ticks = (seconds / TICK.as_secs_f64()).ceil() as u32;
+        (ticks > 0).then(|| (TICK * ticks).saturating_sub(now - self.balance.as_of))
     }
 
     /// Whether the rule may make a call that will run to its end without waiting.

@@ -10,8 +10,13 @@ use wasmtime::{Engine, WasmFeatures};
 
 use crate::limits::KIB;
 
-/// How often a running guest stops to have its CPU time read.
-const TICK: Duration = Duration::from_millis(10);
+/// How often a running guest stops to have its CPU time read, and to let others run.
+pub(crate) const TICK: Duration = Duration::from_millis(10);
+
+const WASM_STACK: usize = 512 * KIB;
+/// A yielding call has a stack of its own, which its instance keeps for the next one. This much of it
+/// can be touched: the guest's part, and the host's frames around that.
+pub(crate) const STACK_CHARGE: usize = WASM_STACK + 64 * KIB;
 
 /// The same for the agent and its compiler process, or the agent would refuse the code.
 pub(crate) fn settings() -> wasmtime::Config {
@@ -27,7 +32,8 @@ pub(crate) fn settings() -> wasmtime::Config {
         .wasm_features(off, false)
         .concurrency_support(false)
         .epoch_interruption(true)
-        .max_wasm_stack(512 * KIB)
+        .max_wasm_stack(WASM_STACK)
+        .async_stack_size(2 * WASM_STACK)
         .wasm_backtrace_max_frames(None)
         .generate_address_map(false)
         .native_unwind_info(false);

@@ -31,7 +31,7 @@ impl LoadError {
         }
     }
 
-    pub(crate) fn passing(cause: impl Into<String>, mend: impl Into<String>) -> Self {
+    pub(crate) fn transient(cause: impl Into<String>, mend: impl Into<String>) -> Self {
         Self {
             is_transient: true,
             ..Self::new(cause, mend)

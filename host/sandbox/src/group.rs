@@ -7,10 +7,10 @@ use wasmtime::component::ComponentExportIndex;
 use crate::account::Account;
 use crate::bindings::{ConfigureReply, KeepEachReply};
 use crate::builtin;
+use crate::call::{CallOptions, complete};
 use crate::error::{Fault, SetupError, Stage};
 use crate::guest::{BASE_REPLY_BYTES, Guest};
 use crate::lines::{Kept, Lines, check_indexes};
-use crate::meter::Terms;
 use crate::sandbox::Sandbox;
 
 const INTERFACE: &str = "pincer:builtin/group";
@@ -74,15 +74,11 @@ impl Group {
     ) -> Result<Box<Self>, Fault> {
         let config = builtin::filter_config(include, exclude);
         let check = |(reply,): ConfigureReply| reply;
-        self.guest
-            .call(
-                self.guest.full_terms(),
-                self.add,
-                (&*config,),
-                BASE_REPLY_BYTES,
-                check,
-            )
-            .map_err(|failure| failure.fault)?;
+        let options = CallOptions::blocking(Duration::MAX);
+        let call = self
+            .guest
+            .call(options, self.add, (&*config,), BASE_REPLY_BYTES, check);
+        complete(call).map_err(|failure| failure.fault)?;
         self.show_memory(0);
         self.members.push(account.clone());
         Ok(self)
@@ -98,10 +94,7 @@ impl Group {
         lines: Lines<'_>,
         deadline: Duration,
     ) -> Result<(Box<Self>, Vec<Kept>), Fault> {
-        let terms = Terms {
-            deadline: deadline.min(self.guest.runtime.limits.call),
-            cancel: None,
-        };
+        let options = CallOptions::blocking(deadline);
         let reply_bytes = BASE_REPLY_BYTES + rules.len() * size_of_val(lines.ends);
         let check = |(reply,): KeepEachReply| {
             if reply.len() != rules.len() {
@@ -127,17 +120,16 @@ impl Group {
         };
         let before = self.guest.account.cpu_seconds();
         let params = (rules, lines.batch().text, lines.ends);
-        let (kept, work) = self
+        let call = self
             .guest
-            .call(terms, self.keep_each, params, reply_bytes, check)
-            .map_err(|failure| failure.fault)?;
+            .call(options, self.keep_each, params, reply_bytes, check);
+        let (kept, work) = complete(call).map_err(|failure| failure.fault)?;
 
         let seconds_per_work =
             (self.guest.account.cpu_seconds() - before) / work.iter().sum::<f64>();
         for (&rule, work) in rules.iter().zip(work) {
-            self.members[rule as usize].spend_cpu(
+            self.members[rule as usize].count_cpu(
                 Duration::try_from_secs_f64(work * seconds_per_work).unwrap_or_default(),
-                false,
             );
         }
         self.show_memory(self.guest.account.memory_bytes() / self.members.len().max(1));

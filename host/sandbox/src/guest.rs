@@ -4,15 +4,16 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use wasmtime::component::{ComponentExportIndex, ComponentNamedList, Instance, Lift, Lower};
-use wasmtime::{Store, Trap, UpdateDeadline};
+use wasmtime::{Store, Trap};
 
 use crate::account::{Account, Shortage};
 use crate::bindings::{ConfigureParams, ConfigureReply};
+use crate::call::{CallOptions, complete};
 use crate::cpu::thread_time;
 use crate::diagnostics::printable;
 use crate::error::{Fault, FaultKind, SetupError, Stage, quote_error};
 use crate::limits::{MIB, Size};
-use crate::meter::{Meter, Refusal, Stop, Terms};
+use crate::meter::{Meter, Refusal, Stop};
 use crate::module::Module;
 use crate::sandbox::Runtime;
 
@@ -64,6 +65,27 @@ struct Live {
     is_used: bool,
 }
 
+impl Live {
+    async fn invoke<P, R>(
+        &mut self,
+        options: CallOptions<'_>,
+        export: ComponentExportIndex,
+        params: P,
+    ) -> wasmtime::Result<R>
+    where
+        P: ComponentNamedList + Lower,
+        R: ComponentNamedList + Lift + 'static,
+    {
+        let store = &mut self.store;
+        Meter::begin(store, options)?;
+        let function = self.instance.get_typed_func::<P, R>(&mut *store, export)?;
+        match options.yields() {
+            true => function.call_async(store, params).await,
+            false => function.call(store, params),
+        }
+    }
+}
+
 impl Guest {
     pub fn start(
         runtime: &Arc<Runtime>,
@@ -83,7 +105,7 @@ impl Guest {
             is_light: false,
         };
         let started = thread_time();
-        let live = guest.build(guest.full_terms());
+        let live = complete(guest.build(CallOptions::blocking(guest.runtime.limits.call)));
         guest.live = Some(live.map_err(|fault| guest.setup_error(&fault))?);
         guest.is_light = !guest.module.compiled().is_user_code
             && thread_time().saturating_sub(started) < LIGHT_START;
@@ -108,18 +130,10 @@ impl Guest {
         }
     }
 
-    /// The whole deadline, with no waiting.
-    pub fn full_terms(&self) -> Terms<'static> {
-        Terms {
-            deadline: self.runtime.limits.call,
-            cancel: None,
-        }
-    }
-
     /// Calls an export. At most `reply_bytes` are copied out of the guest, and then checked.
-    pub fn call<P, R, T>(
+    pub async fn call<P, R, T>(
         &mut self,
-        terms: Terms<'_>,
+        options: CallOptions<'_>,
         export: ComponentExportIndex,
         params: P,
         reply_bytes: usize,
@@ -127,21 +141,27 @@ impl Guest {
     ) -> Result<T, Failure>
     where
         P: ComponentNamedList + Lower,
-        R: ComponentNamedList + Lift,
+        R: ComponentNamedList + Lift + 'static,
     {
+        let options = CallOptions {
+            deadline: options.deadline.min(self.runtime.limits.call),
+            ..options
+        };
         let mut live = match self.live.take() {
             Some(live) => live,
-            None => self.build(terms).map_err(|fault| Failure {
+            None => self.build(options).await.map_err(|fault| Failure {
                 fault,
                 blame: Blame::NotInput,
             })?,
         };
-        let instance = live.instance;
         live.store.set_hostcall_fuel(reply_bytes);
-        let outcome = self.enter(&mut live.store, terms, Phase::Work, |store| {
-            let function = instance.get_typed_func::<P, R>(&mut *store, export)?;
-            Ok(check(function.call(store, params)?).map_err(Stop::BadReply)?)
-        });
+        let timer = live.store.data().timer.clone();
+        let call = async {
+            let reply = live.invoke(options, export, params).await?;
+            Ok(check(reply).map_err(Stop::BadReply)?)
+        };
+        let outcome = timer.run(&self.runtime.ticker, options, call).await;
+        let outcome = self.report(live.store.data_mut(), outcome, options, Phase::Work);
         match outcome {
             Ok(reply) => {
                 self.live = Some(Live {
@@ -167,34 +187,43 @@ impl Guest {
         Fault::new(kind, self.stage, cause, mend)
     }
 
-    fn build(&self, terms: Terms<'_>) -> Result<Live, Fault> {
+    async fn build(&self, options: CallOptions<'_>) -> Result<Live, Fault> {
         let compiled = self.module.compiled();
         let memory_limit = self.runtime.limits.guest_memory;
         let meter = Meter::new(&self.account, compiled.is_user_code, memory_limit);
+        let (timer, ticker) = (meter.timer.clone(), &self.runtime.ticker);
         let mut store = Store::new(&self.runtime.engine, meter);
         store.limiter(|meter| meter);
         store.set_max_component_handles(MOST_HANDLES);
         store.set_hostcall_fuel(BASE_REPLY_BYTES);
-        store.epoch_deadline_callback(|mut store| {
-            store.data_mut().checkpoint()?;
-            Ok(UpdateDeadline::Continue(1))
-        });
+        store.epoch_deadline_callback(|store| store.data().on_tick());
 
-        let instance = self.enter(&mut store, terms, Phase::Start, |store| {
+        let start = async {
+            Meter::begin(&mut store, options)?;
             wasmtime::ensure!(
                 store.data_mut().take_memory(compiled.footprint),
                 "too large"
             );
-            compiled.linked.instantiate(store)
-        })?;
-        let (answer,) = self.enter(&mut store, terms, Phase::Configure, |store| {
-            instance
-                .get_typed_func::<ConfigureParams<'_>, ConfigureReply>(
-                    &mut *store,
-                    compiled.configure,
-                )?
-                .call(store, (&self.config,))
-        })?;
+            match options.yields() {
+                true => compiled.linked.instantiate_async(&mut store).await,
+                false => compiled.linked.instantiate(&mut store),
+            }
+        };
+        let outcome = timer.run(ticker, options, start).await;
+        let instance = self.report(store.data_mut(), outcome, options, Phase::Start)?;
+        let mut live = Live {
+            store,
+            instance,
+            is_used: false,
+        };
+
+        let configure = live.invoke::<ConfigureParams<'_>, ConfigureReply>(
+            options,
+            compiled.configure,
+            (&self.config,),
+        );
+        let outcome = timer.run(ticker, options, configure).await;
+        let (answer,) = self.report(live.store.data_mut(), outcome, options, Phase::Configure)?;
         if let Err(message) = answer {
             let mend = match self.stage {
                 _ if compiled.is_user_code => "correct the module's `config`",
@@ -203,26 +232,17 @@ impl Guest {
             };
             return Err(self.fault(FaultKind::Refused, printable(&message), mend));
         }
-        Ok(Live {
-            store,
-            instance,
-            is_used: false,
-        })
+        Ok(live)
     }
 
-    /// The only way into guest code.
-    fn enter<R>(
+    /// Logs what the guest printed in a call, and explains and counts a failure.
+    fn report<R>(
         &self,
-        store: &mut Store<Meter>,
-        terms: Terms<'_>,
+        meter: &mut Meter,
+        outcome: wasmtime::Result<R>,
+        options: CallOptions<'_>,
         phase: Phase,
-        call: impl FnOnce(&mut Store<Meter>) -> wasmtime::Result<R>,
     ) -> Result<R, Fault> {
-        let watch = self.runtime.ticker.watch();
-        let outcome = Meter::run(store, terms, call);
-        drop(watch);
-
-        let meter = store.data_mut();
         if let Some(what) = meter.denial.take() {
             self.account
                 .log(self.stage, format_args!("the module {what}"));
@@ -233,7 +253,7 @@ impl Guest {
                 .log(self.stage, format_args!("the module printed: {output}"));
         }
         outcome.map_err(|error| {
-            let (kind, what, mend) = self.explain(&error, meter.refusal, terms, phase);
+            let (kind, what, mend) = self.explain(&error, meter.refusal, options, phase);
             let when = match phase {
                 Phase::Start => " while starting",
                 Phase::Configure => " in `configure`",
@@ -241,7 +261,7 @@ impl Guest {
             };
             let cause = format!("failed{when}: {what}");
             // To outlast a deadline that the caller shortened breaks no limit.
-            if kind == FaultKind::Deadline && terms.deadline < self.runtime.limits.call {
+            if kind == FaultKind::Deadline && options.deadline < self.runtime.limits.call {
                 return Fault::new(kind, self.stage, cause, mend).quoting(output);
             }
             self.fault(kind, cause, mend).quoting(output)
@@ -252,7 +272,7 @@ impl Guest {
         &self,
         error: &wasmtime::Error,
         refusal: Option<Refusal>,
-        terms: Terms<'_>,
+        options: CallOptions<'_>,
         phase: Phase,
     ) -> (FaultKind, String, &'static str) {
         const FIND_THE_BUG: &str = "reproduce it with `pincer test`, and mend the module";
@@ -275,7 +295,7 @@ impl Guest {
                 FaultKind::Deadline,
                 format!(
                     "it used more than {:?} of CPU time in one call",
-                    terms.deadline
+                    options.deadline
                 ),
                 advise("look for an endless loop, or do less work"),
             ),

@@ -4,11 +4,14 @@
 //! part of its tenant's memory and CPU. With it the sandbox builds the rule's [`Chain`] (the
 //! built-in filter, then user modules) and its [`PathRenderer`].
 //!
-//! [`Chain::run`] is one try at a batch. [`Chain::screen`] also keeps to the CPU share, and finds
-//! the line at fault when a guest fails. A [`Group`] runs the patterns of many rules in one call.
+//! [`Chain::run`] is one try at a batch, and a [`Group`] runs the patterns of many rules in one call.
+//! They block, and may take 512 KiB of the caller's stack, so call them from threads with 1 MiB.
 //!
-//! Guests run on the caller's thread and may take 512 KiB of its stack, so call them from threads
-//! with at least 1 MiB. Nothing that a guest returns is trusted; `docs/threat-model.md` has the rest.
+//! [`Chain::process`] also keeps to the CPU share, and finds the line at fault when a guest fails. It
+//! and [`PathRenderer::directory`] are futures, for [`Sandbox::spawn`] or [`block_on`].
+//!
+//! Nothing that a guest returns is trusted; `docs/threat-model.md` has the rest. This crate is part
+//! of the `pincer` program, and its API is not stable.
 
 #![warn(missing_docs)]
 
@@ -16,6 +19,7 @@ mod account;
 mod bindings;
 pub mod builtin;
 mod cache;
+mod call;
 mod chain;
 mod compiler;
 mod cpu;
@@ -32,8 +36,9 @@ mod memory;
 mod meter;
 mod module;
 mod path;
+mod pool;
+mod process;
 mod sandbox;
-mod screen;
 #[cfg(test)]
 mod tests;
 mod wasi;
@@ -48,8 +53,9 @@ pub use limits::Limits;
 pub use lines::{Kept, Lines, Source};
 pub use module::Module;
 pub use path::{Moment, PathRenderer, PathSpec, RuleInfo};
+pub use pool::block_on;
+pub use process::{Hold, Interrupted, Processed, SetAside, Suspects};
 pub use sandbox::{Config, Sandbox};
-pub use screen::{Hold, Interrupted, SetAside, Suspects, Verdict};
 
 /// The version of the `pincer:sink` package. Modules with the same major version are accepted.
 pub const INTERFACE_VERSION: &str = "1.0.0";

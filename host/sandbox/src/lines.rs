@@ -21,13 +21,13 @@ pub struct Source {
 }
 
 impl Source {
-    pub(crate) fn lend<R>(&self, borrower: impl FnOnce(bindings::Source<'_>) -> R) -> R {
-        let labels: Vec<_> = self
-            .labels
-            .iter()
-            .map(|(key, value)| (&**key, &**value))
-            .collect();
-        borrower(bindings::Source {
+    pub(crate) fn label_refs(&self) -> Vec<(&str, &str)> {
+        let labels = self.labels.iter();
+        labels.map(|(key, value)| (&**key, &**value)).collect()
+    }
+
+    pub(crate) fn to_wit<'a>(&'a self, labels: &'a [(&'a str, &'a str)]) -> bindings::Source<'a> {
+        bindings::Source {
             cluster: &self.cluster,
             namespace: &self.namespace,
             pod: &self.pod,
@@ -35,8 +35,8 @@ impl Source {
             container: &self.container,
             source_type: &self.source_type,
             source_path: &self.source_path,
-            labels: &labels,
-        })
+            labels,
+        }
     }
 }
 

@@ -1,8 +1,8 @@
 //! A memory budget that several rules draw on. A tenant has one, and so has the node.
 
 /// A rule may take its reserve while anything is left. Beyond that it must leave the others'
-/// unused reserves free: at least an eighth of the pool, for rules yet to come, and at most half.
-pub(crate) struct Pool {
+/// unused reserves free: at least an eighth of the budget, for rules yet to come, and at most half.
+pub(crate) struct MemoryBudget {
     capacity: usize,
     reserve: usize,
     rules: usize,
@@ -11,7 +11,7 @@ pub(crate) struct Pool {
     used_of_reserves: usize,
 }
 
-impl Pool {
+impl MemoryBudget {
     pub fn new(capacity: usize, reserve: usize) -> Self {
         Self {
             capacity,
@@ -58,28 +58,28 @@ impl Pool {
 mod tests {
     use super::*;
 
-    fn pool_of(rules: usize) -> Pool {
-        let mut pool = Pool::new(800, 10);
-        (0..rules).for_each(|_| pool.join());
-        pool
+    fn budget_of(rules: usize) -> MemoryBudget {
+        let mut budget = MemoryBudget::new(800, 10);
+        (0..rules).for_each(|_| budget.join());
+        budget
     }
 
     #[test]
     fn a_greedy_rule_leaves_its_siblings_their_reserves() {
-        let mut pool = pool_of(21);
-        assert!(pool.allows(0, 600) && !pool.allows(0, 601));
-        pool.record(0, 600);
+        let mut budget = budget_of(21);
+        assert!(budget.allows(0, 600) && !budget.allows(0, 601));
+        budget.record(0, 600);
         for _ in 0..20 {
-            assert!(pool.allows(0, 10) && !pool.allows(0, 11));
-            pool.record(0, 10);
+            assert!(budget.allows(0, 10) && !budget.allows(0, 11));
+            budget.record(0, 10);
         }
-        assert_eq!(pool.used, 800);
+        assert_eq!(budget.used, 800);
     }
 
     #[test]
     fn room_is_kept_for_new_rules_and_idle_rules_pin_at_most_half() {
-        assert!(pool_of(1).allows(0, 700) && !pool_of(1).allows(0, 701));
-        assert!(pool_of(500).allows(0, 400) && !pool_of(500).allows(0, 401));
-        assert!(!pool_of(1).allows(0, usize::MAX));
+        assert!(budget_of(1).allows(0, 700) && !budget_of(1).allows(0, 701));
+        assert!(budget_of(500).allows(0, 400) && !budget_of(500).allows(0, 401));
+        assert!(!budget_of(1).allows(0, usize::MAX));
     }
 }

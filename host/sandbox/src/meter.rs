@@ -1,15 +1,13 @@
 //! The host's side of one instance: it meters memory and CPU time, and collects output.
 
-use std::ptr::NonNull;
-use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
-use wasmtime::ResourceLimiter;
+use wasmtime::{ResourceLimiter, UpdateDeadline};
 
 use crate::account::{Account, Charge, Shortage};
-use crate::cpu::thread_time;
+use crate::call::{CallOptions, CallTimer};
 use crate::diagnostics::Output;
+use crate::engine::STACK_CHARGE;
 use crate::limits::KIB;
 
 /// Even an empty memory takes 4 GiB of address space and a few mappings. At this price, 2 GiB buy
@@ -41,25 +39,11 @@ pub(crate) enum Refusal {
     Budget(Shortage),
 }
 
-/// The terms of a call.
-#[derive(Clone, Copy)]
-pub(crate) struct Terms<'a> {
-    pub deadline: Duration,
-    /// With a flag, user code is paused whenever it is out of CPU share, until the flag is set.
-    /// Without, it never waits and runs on credit.
-    pub cancel: Option<&'a AtomicBool>,
-}
-
-/// The caller's cancel flag, without its lifetime: wasmtime wants a store's data to be `'static`.
-struct CancelFlag(NonNull<AtomicBool>);
-
-#[expect(unsafe_code, reason = "stands for a reference")]
-// SAFETY: it is used only as a `&AtomicBool`, which is `Send`.
-unsafe impl Send for CancelFlag {}
-
 pub(crate) struct Meter {
     pub account: Account,
     is_user_code: bool,
+    /// Outside the instance's own limit, which is for what the guest allocates.
+    stack: Charge,
     memory: Charge,
     memory_limit: usize,
     /// The latest of this call. A guest may cope with it, so it only explains a later failure.
@@ -70,11 +54,9 @@ pub(crate) struct Meter {
     created: Instant,
     /// Sleeps return at once, and move the guest's monotonic clock on instead.
     pub slept_nanos: u64,
-    /// This thread's CPU time at which the call must end, and up to which it is paid for.
-    ends_at: Duration,
-    paid_until: Duration,
-    /// Set only within [`Meter::run`].
-    cancel: Option<CancelFlag>,
+    pub timer: CallTimer,
+    /// Whether the present call does.
+    yields: bool,
 }
 
 impl Meter {
@@ -82,6 +64,7 @@ impl Meter {
         Self {
             account: account.clone(),
             is_user_code,
+            stack: Charge::new(account),
             memory: Charge::new(account),
             memory_limit,
             refusal: None,
@@ -89,74 +72,33 @@ impl Meter {
             denial: None,
             created: Instant::now(),
             slept_nanos: 0,
-            ends_at: Duration::ZERO,
-            paid_until: Duration::ZERO,
-            cancel: None,
+            timer: CallTimer::new(account, is_user_code),
+            yields: false,
         }
     }
 
-    /// Runs guest code on the given terms, and charges its time to the account.
-    pub fn run<R>(
+    /// Prepares a call, which [`CallTimer::run`] then makes.
+    pub fn begin(
         store: &mut wasmtime::Store<Self>,
-        terms: Terms<'_>,
-        call: impl FnOnce(&mut wasmtime::Store<Self>) -> wasmtime::Result<R>,
-    ) -> wasmtime::Result<R> {
-        /// Forgets the cancel flag, in a panic too.
-        struct Running<'a>(&'a mut wasmtime::Store<Meter>);
-        impl Drop for Running<'_> {
-            fn drop(&mut self) {
-                self.0.data_mut().cancel = None;
-                self.0.data_mut().pay();
-            }
+        options: CallOptions<'_>,
+    ) -> wasmtime::Result<()> {
+        store.set_epoch_deadline(1);
+        let meter = store.data_mut();
+        (meter.refusal, meter.yields) = (None, options.yields());
+        // A module pays at once, so that a rule that could be set up can also run.
+        if (meter.yields || meter.is_user_code) && meter.stack.bytes() == 0 {
+            meter.refusal = meter.stack.grow(STACK_CHARGE).err().map(Refusal::Budget);
+            wasmtime::ensure!(meter.refusal.is_none(), "no memory for a stack");
         }
-
-        let running = Running(store);
-        let meter = running.0.data_mut();
-        meter.refusal = None;
-        meter.cancel = terms.cancel.map(|flag| CancelFlag(flag.into()));
-        meter.paid_until = thread_time();
-        meter.ends_at = meter.paid_until.saturating_add(terms.deadline);
-        if meter.is_user_code && terms.cancel.is_none() && !meter.account.has_cpu_credit() {
-            return Err(Stop::NoCpuCredit.into());
-        }
-        meter.pace()?;
-        running.0.set_epoch_deadline(1);
-        call(running.0)
+        Ok(())
     }
 
-    /// Called at each tick, and by imports that do work: a guest need not loop to call them often.
-    pub fn checkpoint(&mut self) -> Result<(), Stop> {
-        self.pay();
-        if self.paid_until >= self.ends_at {
-            return Err(Stop::Deadline);
-        }
-        self.pace()
-    }
-
-    fn pay(&mut self) {
-        let now = thread_time();
-        self.account
-            .spend_cpu(now.saturating_sub(self.paid_until), self.is_user_code);
-        self.paid_until = now;
-    }
-
-    fn pace(&self) -> Result<(), Stop> {
-        let Some(flag) = &self.cancel else {
-            return Ok(());
-        };
-        #[expect(unsafe_code, reason = "see `CancelFlag`")]
-        // SAFETY: only `run` sets the pointer, from a reference that outlives `run`, and it clears
-        // the pointer before it returns or unwinds.
-        let cancel = unsafe { flag.0.as_ref() };
-        let may_run = match self.is_user_code {
-            true => self.account.wait_for_cpu(cancel),
-            false => !cancel.load(Relaxed),
-        };
-        if may_run {
-            Ok(())
-        } else {
-            Err(Stop::Cancelled)
-        }
+    pub fn on_tick(&self) -> wasmtime::Result<UpdateDeadline> {
+        self.timer.check_deadline()?;
+        Ok(match self.yields {
+            true => UpdateDeadline::Yield(1),
+            false => UpdateDeadline::Continue(1),
+        })
     }
 
     pub fn deny(&mut self, what: &'static str) {

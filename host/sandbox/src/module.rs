@@ -27,7 +27,7 @@ pub(crate) struct Compiled {
     pub linked: InstancePre<Meter>,
     /// Host memory per instance, beside its memories and tables.
     pub footprint: usize,
-    /// False only for the built-in components, which no CPU share binds.
+    /// False only for the built-in components.
     pub is_user_code: bool,
     pub configure: ComponentExportIndex,
     pub keep: Option<ComponentExportIndex>,

@@ -1,10 +1,14 @@
 //! The guest that names an object's directory.
 
+use std::sync::atomic::AtomicBool;
+use std::time::Duration;
+
 use wasmtime::component::ComponentExportIndex;
 
 use crate::account::Account;
 use crate::bindings::{self, DirectoryReply};
 use crate::builtin;
+use crate::call::{CallOptions, Mode};
 use crate::diagnostics::printable;
 use crate::error::{Fault, FaultKind, SetupError, Stage};
 use crate::guest::{BASE_REPLY_BYTES, Guest};
@@ -98,11 +102,11 @@ impl Sandbox {
 }
 
 impl PathRenderer {
-    /// The directory of an object whose earliest line has this time. It never waits for the CPU share.
+    /// The directory of an object whose earliest line has this time. It keeps to the CPU share.
     ///
     /// The result is `/`, or parts that each follow one `/`. No part is empty, `.` or `..`, or has a
     /// control character, and the whole has at most 1,024 bytes.
-    pub fn directory(
+    pub async fn directory(
         &mut self,
         rule: &RuleInfo,
         source: &Source,
@@ -120,17 +124,18 @@ impl PathRenderer {
             abbreviation: &time.abbreviation,
         };
         let guest = &mut self.guest;
-        let terms = guest.full_terms();
-        let reply = source.lend(|source| {
-            let unwrap = |(reply,): DirectoryReply| Ok(reply);
-            guest.call(
-                terms,
-                self.export,
-                (rule, source, time),
-                BASE_REPLY_BYTES,
-                unwrap,
-            )
-        });
+        let options = CallOptions {
+            deadline: Duration::MAX,
+            mode: Mode::Yielding {
+                cancel: &AtomicBool::new(false),
+            },
+        };
+        let labels = source.label_refs();
+        let params = (rule, source.to_wit(&labels), time);
+        let unwrap = |(reply,): DirectoryReply| Ok(reply);
+        let reply = guest
+            .call(options, self.export, params, BASE_REPLY_BYTES, unwrap)
+            .await;
         if !guest.account.has_ample_memory() {
             guest.rest();
         }

@@ -3,12 +3,13 @@
 use std::collections::HashMap;
 use std::path::PathBuf;
 use std::sync::{Arc, OnceLock, Weak};
+use std::time::Instant;
 
 use parking_lot::{Condvar, Mutex};
 use wasmtime::Engine;
 use wasmtime::component::Component;
 
-use crate::account::{Account, Ledger};
+use crate::account::{Account, Budgets};
 use crate::builtin;
 use crate::cache::Cache;
 use crate::compiler::{self, Artifact, CompilerCommand};
@@ -17,6 +18,7 @@ use crate::error::{LoadError, StartError, quote_error};
 use crate::inspect::{digest, kind_of};
 use crate::limits::{Limits, Size};
 use crate::module::{Compiled, Module};
+use crate::pool::Pool;
 
 /// Compiler processes at once. With two, one slow module holds up no other.
 const MOST_COMPILERS: usize = 2;
@@ -48,7 +50,8 @@ pub(crate) struct Runtime {
 
 struct Shared {
     runtime: Arc<Runtime>,
-    ledger: Ledger,
+    budgets: Budgets,
+    pool: Pool,
     cache: Option<Cache>,
     compiler: CompilerCommand,
     compilers_running: Mutex<usize>,
@@ -93,7 +96,8 @@ impl Sandbox {
             cache.ok()
         });
         Ok(Self(Arc::new(Shared {
-            ledger: Ledger::new(&limits),
+            budgets: Budgets::new(&limits),
+            pool: Pool::new(),
             runtime: Arc::new(Runtime {
                 engine,
                 ticker,
@@ -116,7 +120,21 @@ impl Sandbox {
 
     /// Opens an account for one rule of a tenant. The label names the rule in the log.
     pub fn account(&self, tenant: &str, rule_label: &str) -> Account {
-        self.0.ledger.open(tenant, rule_label)
+        self.0.budgets.open(tenant, rule_label, Instant::now())
+    }
+
+    /// Runs `job` on the guest pool. An account's jobs run one at a time, in order.
+    ///
+    /// A job must not block its thread. If it panics, the process aborts. Jobs that remain when the
+    /// last clone of the sandbox goes are dropped.
+    pub fn spawn(&self, account: &Account, job: impl Future<Output = ()> + Send + 'static) {
+        self.0.pool.spawn(account, job);
+    }
+
+    /// Whether a tenant other than this account's has a job that is running or could run now. It
+    /// takes no lock.
+    pub fn is_contended(&self, account: &Account) -> bool {
+        self.0.pool.is_contended(account)
     }
 
     /// Loads a user module: a component, or a core module built with the SDK.
@@ -230,7 +248,7 @@ impl Sandbox {
         // this process or in the compiler process that it started.
         let component = unsafe { Component::deserialize(&self.runtime().engine, &artifact.code) };
         let component = component.map_err(|error| {
-            LoadError::passing(
+            LoadError::transient(
                 format!("the compiled code cannot be loaded: {}", quote_error(error)),
                 "if Pincer's binary was replaced, restart it",
             )

@@ -233,8 +233,8 @@ impl Import<'_, '_> {
         R: Lower + 'static,
     {
         self.instance
-            .func_wrap(self.name, move |mut context: Context<'_>, params| {
-                context.data_mut().checkpoint()?;
+            .func_wrap(self.name, move |context: Context<'_>, params| {
+                context.data().timer.check_deadline()?;
                 Ok((body(context, params)?,))
             })
     }
@@ -242,7 +242,7 @@ impl Import<'_, '_> {
     fn refuse_socket(self) -> Result<()> {
         self.instance
             .func_new(self.name, |mut context, _, _, results| {
-                context.data_mut().checkpoint()?;
+                context.data().timer.check_deadline()?;
                 context
                     .data_mut()
                     .deny("asked for a socket; modules have no network");

@@ -8,7 +8,7 @@ fn a_hoarder_exhausts_neither_its_siblings_nor_other_tenants() {
     let sandbox = sandbox_with(Limits {
         tenant_memory: 128 * MIB,
         node_memory: 192 * MIB,
-        ..unpaced()
+        ..unthrottled()
     });
     let (hoard, modest) = (
         spec(&sandbox, &["filter/hoards-memory"]),
@@ -34,11 +34,11 @@ fn a_hoarder_exhausts_neither_its_siblings_nor_other_tenants() {
 fn a_shortage_of_memory_blames_no_line() {
     let sandbox = sandbox_with(Limits {
         tenant_memory: 16 * MIB,
-        ..unpaced()
+        ..unthrottled()
     });
     let mut rule = Rule::new(&sandbox, &spec(&sandbox, &["filter/grows-memory"]));
     let fault = rule
-        .try_screen(&["a"], &AtomicBool::new(false))
+        .try_process(&["a"], &AtomicBool::new(false))
         .unwrap_err()
         .fault()
         .cloned()
@@ -50,7 +50,7 @@ fn a_shortage_of_memory_blames_no_line() {
 #[test]
 fn suspects_are_charged_to_their_rule() {
     let mut rule = Rule::of(&["filter/traps"]);
-    rule.screen(&[&"x".repeat(100_000)]);
+    rule.process(&[&"x".repeat(100_000)]);
     assert!(rule.account.memory_bytes() >= 100_000);
     rule.suspects.drain();
     assert_eq!(rule.account.memory_bytes(), 0);
@@ -69,7 +69,7 @@ fn a_spinning_module_is_held_to_its_share_while_others_run() {
         let mut spinner = Rule::new(&sandbox, &spinning);
         let (account, cancel) = (spinner.account.clone(), AtomicBool::new(false));
         std::thread::scope(|scope| {
-            scope.spawn(|| while spinner.try_screen(&["a"], &cancel).is_ok() {});
+            scope.spawn(|| while spinner.try_process(&["a"], &cancel).is_ok() {});
             eventually(|| account.throttled_seconds() > 0.2);
 
             let account = sandbox.account("other", "rule");
@@ -79,7 +79,7 @@ fn a_spinning_module_is_held_to_its_share_while_others_run() {
                 chain,
                 suspects: Suspects::default(),
             };
-            let kept = other.screen(&["a", "b"]).kept;
+            let kept = other.process(&["a", "b"]).kept;
             cancel.store(true, Relaxed);
             assert_eq!(
                 (kept.indexes, other.account.throttled_seconds()),
@@ -104,9 +104,10 @@ fn calls_that_cannot_wait_are_refused_deep_in_debt() {
         ..Limits::default()
     });
     let mut rule = Rule::new(&sandbox, &spec(&sandbox, &["filter/keep-all"]));
-    rule.account.spend_cpu(Duration::from_secs(60), false);
+    rule.account.count_cpu(Duration::from_secs(60));
     assert_eq!(rule.run(&["a"]).unwrap(), ["a"]);
-    rule.account.spend_cpu(Duration::from_secs(60), true);
+    rule.account
+        .spend_share(Duration::from_secs(60), Instant::now());
     let fault = rule.run(&["a"]).unwrap_err();
     assert_eq!((fault.kind(), fault.is_transient()), ("budget", true));
 }

@@ -29,7 +29,7 @@ fn directory(spec: &PathSpec) -> Result<String, SetupError> {
         zone: "Asia/Seoul".into(),
         abbreviation: "KST".into(),
     };
-    Ok(renderer.directory(&rule, &source, &time).unwrap())
+    Ok(block_on(renderer.directory(&rule, &source, &time)).unwrap())
 }
 
 #[test]
@@ -49,7 +49,7 @@ fn patterns_include_and_then_exclude() {
 fn a_rule_without_patterns_or_modules_has_no_guest() {
     let mut rule = Rule::new(&SANDBOX, &patterns("", ""));
     assert_eq!(rule.run(&["a", "b"]).unwrap(), ["a", "b"]);
-    assert_eq!(rule.screen(&["a", "b"]).kept.indexes, [0, 1]);
+    assert_eq!(rule.process(&["a", "b"]).kept.indexes, [0, 1]);
     assert_eq!(
         (rule.account.memory_bytes(), rule.account.cpu_seconds()),
         (0, 0.0)
@@ -74,7 +74,7 @@ fn a_bad_pattern_names_its_field() {
 #[test]
 fn a_node_has_room_for_a_thousand_instances() {
     // Its own node, since it leaves other tests too little memory.
-    let sandbox = sandbox_with(unpaced());
+    let sandbox = sandbox_with(unthrottled());
     let spec = patterns("(?i)error|timeout", "health");
     let start = |index: usize| {
         let account = sandbox.account(&format!("tenant {}", index % 10), "rule");
@@ -103,10 +103,10 @@ fn later_modules_see_the_lines_kept_so_far_with_their_new_text() {
     };
     let mut rule = Rule::new(&SANDBOX, &spec);
     let lines = ["abx", "b", "ab", "a", "", "b\na"];
-    let verdict = rule.screen(&lines);
-    assert_eq!(verdict.kept.indexes, [2, 5]);
-    assert_eq!(output(&verdict.kept, &lines), ["AB", "B\nA"]);
-    assert_eq!(verdict.kept.message(2), None);
+    let processed = rule.process(&lines);
+    assert_eq!(processed.kept.indexes, [2, 5]);
+    assert_eq!(output(&processed.kept, &lines), ["AB", "B\nA"]);
+    assert_eq!(processed.kept.message(2), None);
     assert_eq!(rule.run(&[]).unwrap(), [""; 0]);
 }
 

@@ -42,7 +42,7 @@ fn what_is_not_a_binary_is_named() {
     }
     let small = sandbox_with(Limits {
         module_bytes: 1024,
-        ..unpaced()
+        ..unthrottled()
     });
     assert_says(
         small.load(&guest("filter/keep-all")).unwrap_err(),
@@ -225,12 +225,12 @@ fn the_compiler_is_stopped_at_its_limits() {
     let slow = guest("filter/slow-to-compile");
     let short = sandbox_with(Limits {
         compile_time: Duration::from_secs(1),
-        ..unpaced()
+        ..unthrottled()
     });
     assert_says(short.load(&slow).unwrap_err(), "more than 1 s of CPU time");
     let small = sandbox_with(Limits {
         compile_memory: 32 * MIB,
-        ..unpaced()
+        ..unthrottled()
     });
     assert_says(small.load(&slow).unwrap_err(), "more than 32 MiB of memory");
     assert!(short.load(&guest("filter/keep-all")).is_ok());
@@ -260,7 +260,7 @@ fn a_cached_module_needs_no_compiler_and_a_damaged_one_is_compiled_again() {
     let temporary = tempfile::tempdir().unwrap();
     let folder = &temporary.path().join("code");
     let bytes = guest("filter/keep-all");
-    let load = |has_compiler| cached(folder, has_compiler, unpaced()).load(&bytes);
+    let load = |has_compiler| cached(folder, has_compiler, unthrottled()).load(&bytes);
     assert!(load(false).unwrap_err().is_transient);
     load(true).unwrap();
     assert_eq!(
@@ -298,8 +298,10 @@ fn a_large_entry_runs_from_its_file_even_after_eviction() {
     let mut bytes = keep_all_and(data);
     // A custom section of 1 MiB, so that the code is in proportion.
     bytes.extend([0, 0x80, 0x80, 0x40].into_iter().chain(vec![0; MIB]));
-    cached(folder.path(), true, unpaced()).load(&bytes).unwrap();
-    let sandbox = cached(folder.path(), false, unpaced());
+    cached(folder.path(), true, unthrottled())
+        .load(&bytes)
+        .unwrap();
+    let sandbox = cached(folder.path(), false, unthrottled());
     let modules = vec![(sandbox.load(&bytes).unwrap(), "{}".into())];
 
     let entry = &entries(folder.path())[0];
@@ -317,13 +319,13 @@ fn the_cache_drops_the_entry_unused_for_longest_and_no_other_file() {
     let folder = tempfile::tempdir().unwrap();
     let folder = folder.path();
     let [first, second, third] = ["filter/keep-all", "filter/traps", "filter/loops"].map(guest);
-    cached(folder, true, unpaced()).load(&first).unwrap();
+    cached(folder, true, unthrottled()).load(&first).unwrap();
     let size = fs::metadata(&entries(folder)[0]).unwrap().len() as usize;
     fs::write(folder.join("notes.txt"), "mine").unwrap();
 
     let limits = Limits {
         cache_bytes: size * 5 / 2,
-        ..unpaced()
+        ..unthrottled()
     };
     for bytes in [&second, &first, &third] {
         cached(folder, true, limits.clone()).load(bytes).unwrap();
@@ -340,7 +342,7 @@ fn the_cache_drops_the_entry_unused_for_longest_and_no_other_file() {
 fn an_unusable_cache_only_costs_time() {
     let file = tempfile::NamedTempFile::new().unwrap();
     assert!(
-        cached(file.path(), true, unpaced())
+        cached(file.path(), true, unthrottled())
             .load(&guest("filter/keep-all"))
             .is_ok()
     );

@@ -7,7 +7,7 @@ use super::*;
 fn hasty() -> Sandbox {
     sandbox_with(Limits {
         call: Duration::from_millis(50),
-        ..unpaced()
+        ..unthrottled()
     })
 }
 
@@ -23,7 +23,7 @@ fn render(renderer: &mut PathRenderer, unix_nanos: i64) -> Result<String, Fault>
         unix_nanos,
         ..Moment::default()
     };
-    renderer.directory(&RuleInfo::default(), &Source::default(), &time)
+    block_on(renderer.directory(&RuleInfo::default(), &Source::default(), &time))
 }
 
 /// The fault is counted, the instance's memory is given back, and a rebuilt one fails the same way.
@@ -141,7 +141,7 @@ fn bad_replies_are_refused() {
     }
     let sandbox = sandbox_with(Limits {
         rewritten_line_bytes: 1024,
-        ..unpaced()
+        ..unthrottled()
     });
     assert_fails(&sandbox, "transform/inflates", "bad_reply", "over 1 KiB");
 }

@@ -3,9 +3,10 @@
 mod budgets;
 mod chains;
 mod groups;
+mod jobs;
 mod loading;
 mod misbehaving;
-mod screening;
+mod processing;
 
 use std::path::{Path, PathBuf};
 use std::sync::LazyLock;
@@ -47,7 +48,7 @@ fn sandbox_with(limits: Limits) -> Sandbox {
 }
 
 /// The default limits, without waiting for the CPU share.
-fn unpaced() -> Limits {
+fn unthrottled() -> Limits {
     Limits {
         tenant_cores: None,
         ..Limits::default()
@@ -55,7 +56,7 @@ fn unpaced() -> Limits {
 }
 
 /// Shared, so that the built-in components compile once.
-static SANDBOX: LazyLock<Sandbox> = LazyLock::new(|| sandbox_with(unpaced()));
+static SANDBOX: LazyLock<Sandbox> = LazyLock::new(|| sandbox_with(unthrottled()));
 
 fn guests_folder() -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("../../tests/guests")
@@ -116,22 +117,22 @@ impl Rule {
         Ok(output(&kept, messages))
     }
 
-    fn try_screen(
+    fn try_process(
         &mut self,
         messages: &[&str],
         cancel: &AtomicBool,
-    ) -> Result<Verdict, Interrupted> {
+    ) -> Result<Processed, Interrupted> {
         let batch = Batch::of(messages);
-        self.chain.screen(
+        block_on(self.chain.process(
             &Source::default(),
             batch.lines(),
             &mut self.suspects,
             cancel,
-        )
+        ))
     }
 
-    fn screen(&mut self, messages: &[&str]) -> Verdict {
-        self.try_screen(messages, &AtomicBool::new(false)).unwrap()
+    fn process(&mut self, messages: &[&str]) -> Processed {
+        self.try_process(messages, &AtomicBool::new(false)).unwrap()
     }
 }
 
@@ -204,6 +205,6 @@ pub(crate) fn eventually(condition: impl Fn() -> bool) {
 const _: fn() = || {
     fn is_send<T: Send>() {}
     fn is_shared<T: Send + Sync + Clone>() {}
-    is_send::<(Chain, PathRenderer, Suspects, Verdict)>();
+    is_send::<(Chain, PathRenderer, Suspects, Processed)>();
     is_shared::<(Sandbox, Account, Module, Fault, ChainSpec, PathSpec)>();
 };

@@ -11,14 +11,14 @@ use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use crate::account::{Account, Charge};
+use crate::call::{CallOptions, Mode};
 use crate::chain::Chain;
 use crate::error::{Fault, FaultKind};
 use crate::guest::{Blame, Failure};
 use crate::limits::{KIB, Size};
 use crate::lines::{Kept, Lines, Source};
-use crate::meter::Terms;
 
-/// The failures of one step in a row that suspend a rule.
+/// The failures of one step in a row that suspend a source.
 const FAILURES_TO_SUSPEND: usize = 10;
 
 /// What a suspect costs beside its text: mostly its fault's message.
@@ -65,6 +65,11 @@ impl Suspects {
         self.queue.is_empty()
     }
 
+    /// How many lines there are.
+    pub fn len(&self) -> usize {
+        self.queue.len()
+    }
+
     /// Gives up waiting, as when the source has ended and no later line will come.
     pub fn drain(&mut self) -> Vec<SetAside> {
         self.queue.drain(..).map(Suspect::release).collect()
@@ -76,7 +81,7 @@ impl Suspects {
 pub enum Hold {
     /// There is none: the position may move past this batch.
     None,
-    /// In an earlier batch, where it was at the last verdict.
+    /// In an earlier batch, where it was after the last batch.
     Earlier,
     /// At this line of this batch.
     From(usize),
@@ -84,19 +89,22 @@ pub enum Hold {
 
 /// What became of a batch.
 #[derive(Debug)]
-pub struct Verdict {
+pub struct Processed {
     /// The lines that passed every guest.
     pub kept: Kept,
     /// Confirmed failures, of this batch and earlier ones, in order.
     pub set_aside: Vec<SetAside>,
     /// How far the position may move.
     pub hold: Hold,
-    /// The rule must back off and then read again from `hold`, which is not [`Hold::None`]. The
-    /// suspects are forgotten, since they will come again.
+    /// The source must back off, and `hold` is not [`Hold::None`]. The caller then either drops the
+    /// suspects and reads again from `hold`, or sets them aside and goes on from `end`.
     pub suspend: Option<Fault>,
+    /// How many of the batch's first lines are kept, dropped, set aside or among the suspects. That
+    /// is all of them, or at least one if `suspend` is set.
+    pub end: usize,
 }
 
-/// Screening stopped. Nothing was consumed, and the suspects are as they were.
+/// Processing stopped. Nothing was consumed, and the suspects are as they were.
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("{}", .fault.as_ref().map_or_else(|| "cancelled".to_owned(), Fault::to_string))]
 pub struct Interrupted {
@@ -113,38 +121,39 @@ impl Interrupted {
 impl Chain {
     /// Runs a batch to its end, setting aside the lines that a guest fails on.
     ///
-    /// This sleeps whenever the rule is out of CPU share, so it belongs on the rule's own thread.
+    /// It waits whenever the rule is out of CPU share, so run it with
+    /// [`Sandbox::spawn`](crate::Sandbox::spawn) or [`block_on`](crate::block_on).
     /// Setting `cancel` ends it within some 100 ms. A guest may see a line more than once.
-    pub fn screen(
+    pub async fn process(
         &mut self,
         source: &Source,
         lines: Lines<'_>,
         suspects: &mut Suspects,
         cancel: &AtomicBool,
-    ) -> Result<Verdict, Interrupted> {
-        let terms = Terms {
+    ) -> Result<Processed, Interrupted> {
+        let options = CallOptions {
             deadline: Duration::MAX,
-            cancel: Some(cancel),
+            mode: Mode::Yielding { cancel },
         };
         let mut findings = Findings::new(suspects, self.step_count());
-        let mut search = Search::new(lines.len(), self.stride);
+        let mut bisection = Bisection::new(lines.len(), self.stride);
         let mut kept = Kept::default();
         let mut suspend = None;
         let mut ends = Vec::new();
 
-        while suspend.is_none() && search.next < lines.len() {
-            let (first, count) = (search.next, search.piece());
+        while suspend.is_none() && bisection.next < lines.len() {
+            let (first, count) = (bisection.next, bisection.piece());
             let piece = match count == lines.len() {
                 true => lines,
                 false => lines.slice(first..first + count, &mut ends),
             };
-            let attempt = self.attempt(source, piece, terms);
+            let attempt = self.attempt(source, piece, options).await;
             match attempt.outcome {
                 Ok(piece) => {
                     findings.confirm(attempt.steps_passed);
                     kept.append(piece, first);
-                    search.passed(count);
-                    if search.next < lines.len() {
+                    bisection.passed(count);
+                    if bisection.next < lines.len() {
                         suspend = self.check_growth(&kept, lines);
                     }
                 }
@@ -164,30 +173,25 @@ impl Chain {
                     suspend = findings
                         .suspect(account, lines, first, attempt.steps_passed, fault)
                         .err();
-                    if suspend.is_none() {
-                        search.found();
-                    }
+                    bisection.found();
                 }
-                Err(_) => search.failed(count),
+                Err(_) => bisection.failed(count),
             }
         }
 
-        self.stride = search.stride_for_next_batch();
+        self.stride = bisection.stride_for_next_batch();
         let hold = match findings.queue.front() {
             Some(oldest) => oldest.place,
-            None if suspend.is_some() => Hold::From(search.next),
+            None if suspend.is_some() => Hold::From(bisection.next),
             None => Hold::None,
         };
-        suspects.queue = if suspend.is_some() {
-            VecDeque::new()
-        } else {
-            findings.queue
-        };
-        Ok(Verdict {
+        suspects.queue = findings.queue;
+        Ok(Processed {
             kept,
             set_aside: findings.set_aside,
             hold,
             suspend,
+            end: bisection.next,
         })
     }
 
@@ -205,7 +209,7 @@ impl Chain {
     }
 }
 
-/// The suspects while a batch is screened: a copy, so that an interruption changes nothing.
+/// The suspects while a batch is processed: a copy, so that an interruption changes nothing.
 struct Findings {
     queue: VecDeque<Suspect>,
     set_aside: Vec<SetAside>,
@@ -237,7 +241,7 @@ impl Findings {
         }
     }
 
-    /// Remembers a failed line, or returns the fault if the rule is to be suspended instead.
+    /// Remembers a failed line, and returns the fault if the source is to be suspended.
     fn suspect(
         &mut self,
         account: &Account,
@@ -252,11 +256,12 @@ impl Findings {
             .iter()
             .filter(|other| other.step == step && !other.is_confirmed);
         let mut charge = Charge::new(account);
-        if before.count() + 1 >= FAILURES_TO_SUSPEND
-            || charge.grow(text.len() + SUSPECT_BYTES).is_err()
-        {
-            return Err(fault);
-        }
+        // A line without room is kept uncharged: the caller gives up the suspects at a suspension.
+        let has_room = charge.grow(text.len() + SUSPECT_BYTES).is_ok();
+        let outcome = match has_room && before.count() + 1 < FAILURES_TO_SUSPEND {
+            true => Ok(()),
+            false => Err(fault.clone()),
+        };
         let (time, stream) = (lines.time(index), lines.stream(index));
         let line = Arc::new((
             SetAside {
@@ -273,12 +278,12 @@ impl Findings {
             is_confirmed: false,
             place: Hold::From(index),
         });
-        Ok(())
+        outcome
     }
 }
 
 /// Chooses the pieces of a batch, so that a line at fault costs few failed calls.
-struct Search {
+struct Bisection {
     /// The first line that is not settled.
     next: usize,
     end: usize,
@@ -291,7 +296,7 @@ struct Search {
     has_failed: bool,
 }
 
-impl Search {
+impl Bisection {
     fn new(end: usize, stride: usize) -> Self {
         Self {
             next: 0,
@@ -343,5 +348,30 @@ impl Search {
             true => self.stride,
             false => self.stride.saturating_add(self.stride.div_ceil(64)),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::account::Budgets;
+    use crate::{Limits, Stage};
+
+    #[test]
+    fn a_suspect_without_room_suspends_and_is_kept() {
+        let limits = Limits {
+            tenant_memory: KIB,
+            ..Limits::default()
+        };
+        let account = Budgets::new(&limits).open("tenant", "rule", std::time::Instant::now());
+        let lines = Lines {
+            text: b"a\n",
+            ends: &[1],
+            ..Lines::default()
+        };
+        let fault = Fault::new(FaultKind::Trap, Stage::Module(0), String::new(), "");
+        let mut findings = Findings::new(&Suspects::default(), 1);
+        assert!(findings.suspect(&account, lines, 0, 0, fault).is_err());
+        assert_eq!(findings.queue[0].line.0.text, b"a");
     }
 }
