@@ -10,7 +10,7 @@ use http::{HeaderMap, HeaderValue, Method};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 use url::Url;
 
-use crate::bucket::Occupant;
+use crate::bucket::Existing;
 use crate::error::{Kind, quote};
 use crate::name::check_key;
 use crate::transport::{Reply, Transport, parse_destination, public_part};
@@ -101,7 +101,7 @@ impl BasicBucket {
             match (reply.status.as_u16(), redirect_target(&url, &reply)) {
                 (200..300, _) => return Ok(Put::Stored),
                 (409, _) => {
-                    return Ok(Occupant::Unknown.verdict(object.hash, object.may_have_arrived));
+                    return Ok(Existing::Unknown.outcome(object.hash, object.may_have_arrived));
                 }
                 // Other redirects turn a POST into a GET, whose success would store nothing.
                 (307 | 308, Some(target)) if may_follow(&url, &target) => url = target,

@@ -56,22 +56,23 @@ struct Recipe {
 }
 
 impl Body {
-    /// Blocks while it reads and renders the whole segment.
+    /// Blocks while it reads and renders the whole segment. It keeps at most `memory_bytes` of that.
     pub fn prepare(
         records: Arc<dyn Records>,
         source: &Source,
         format: Format,
         compression: Compression,
         zone: Option<Tz>,
+        memory_bytes: usize,
     ) -> io::Result<Self> {
         let body = Self::unmeasured(records, source, format, compression, zone);
         let is_compressed = compression != Compression::None;
         let mut keep = Keep {
-            limit: if is_compressed {
+            limit: memory_bytes.min(if is_compressed {
                 COMPRESSED_MEMORY_LIMIT
             } else {
                 MEMORY_LIMIT
-            },
+            }),
             kept: Some(Vec::new()),
             sha256: is_compressed.then(Sha256::new),
         };

@@ -39,7 +39,7 @@ pub trait Bucket: Send + Sync {
 }
 
 /// What could be learnt of the object that already has a key.
-pub(crate) enum Occupant {
+pub(crate) enum Existing {
     Hash(String),
     /// Its kind, size or content is not ours.
     Different,
@@ -47,8 +47,8 @@ pub(crate) enum Occupant {
     Unknown,
 }
 
-impl Occupant {
-    pub fn verdict(&self, hash: &str, may_have_arrived: bool) -> Put {
+impl Existing {
+    pub fn outcome(&self, hash: &str, may_have_arrived: bool) -> Put {
         match self {
             Self::Hash(theirs) if theirs == hash => Put::AlreadyOurs,
             Self::Unknown if may_have_arrived => Put::AlreadyOurs,

@@ -14,20 +14,21 @@ use pincer_spec::{Record, resource};
 use serde::Deserialize;
 use url::Url;
 
-use self::entries::Entries;
 use self::identity::Identity;
 use crate::DeliveryError;
 use crate::error::Kind;
+use crate::registry::Registry;
 use crate::service::{
-    Answer, Fate, Narrowing, Room, Service, Texts, beneath, call, checked_name, error_code, tally,
+    Bisecting, Limits, Outcome, Payload, Response, Service, beneath, call, checked_name,
+    error_code, summarize,
 };
-use crate::stream::{Envelope, Line, Refused, Sent, Stream};
+use crate::stream::{Envelope, Line, Part, Refused, Sent, Stream, all_lines};
 use crate::transport::{Reply, Transport, parse_destination};
 
 const GOOGLE: &str = "https://logging.googleapis.com";
-const MOST_ENTRIES: usize = 1_000;
-/// Enough for an error of each entry.
-const REPLY_BYTES: usize = 512 * MOST_ENTRIES;
+/// Enough for an entry's error.
+const ERROR_BYTES: usize = 256;
+const REPLY_BYTES: usize = 64 << 10;
 const FURTHEST_AHEAD: TimeDelta = TimeDelta::days(1);
 /// gRPC's code for an entry that can never be written.
 const INVALID_ARGUMENT: u8 = 3;
@@ -65,75 +66,86 @@ struct EntryError {
     message: String,
 }
 
+pub(crate) fn endpoint(config: &resource::CloudLogging) -> &str {
+    match config.destination.expose() {
+        "" => GOOGLE,
+        url => url,
+    }
+}
+
 pub(crate) fn connect(
     config: &resource::CloudLogging,
     transport: Transport,
+    registry: &Registry,
 ) -> Result<Arc<dyn Stream>, DeliveryError> {
-    let destination = Some(config.destination.expose()).filter(|text| !text.is_empty());
+    let connection = resource::CloudLogging {
+        log_name: String::new(),
+        ..config.clone()
+    };
+    let settings = (connection, transport.is_admin);
+    Ok(registry.try_get(settings, || open(config, transport).map(Bisecting::new))?)
+}
+
+fn open(
+    config: &resource::CloudLogging,
+    transport: Transport,
+) -> Result<CloudLogging, DeliveryError> {
     let mut url = beneath(
-        &parse_destination(destination.unwrap_or(GOOGLE))?,
+        &parse_destination(endpoint(config))?,
         &["v2", "entries:write"],
     );
     url.set_query(Some("prettyPrint=false"));
-    Ok(Arc::new(Narrowing::new(CloudLogging {
+    Ok(CloudLogging {
         identity: Identity::new(config, transport.clone())?,
-        transport: transport.with_reply_limit(REPLY_BYTES),
+        transport,
         url,
         project: config.project.clone(),
-    })))
+    })
 }
 
 impl Service for CloudLogging {
-    async fn offer(
-        &self,
-        envelope: Envelope<'_>,
-        lines: &[Line<'_>],
-        room: Room,
-    ) -> Result<Answer, DeliveryError> {
-        let log = log_name(envelope)?;
+    const MOST_LINES: usize = 2_000;
+
+    async fn request(&self, parts: &[Part<'_>], limits: Limits) -> Result<Response, DeliveryError> {
+        log_name(parts[0].envelope)?;
         let horizon = (Utc::now() + FURTHEST_AHEAD)
             .timestamp_nanos_opt()
             .unwrap_or(i64::MAX);
         let is_too_new = |line: &&Line<'_>| line.record.time > horizon;
         // Alone in a request, such lines would fail it whole, and look like a fault of the rule's.
-        if let covered @ 1.. = lines.iter().take_while(is_too_new).count() {
+        if let covered @ 1.. = all_lines(parts).take_while(is_too_new).count() {
             let refusal = |index| Refused {
                 index,
                 reason: "too_new",
                 cause: "Cloud Logging takes no line that is over a day in the future".into(),
             };
             let refused = (0..covered).map(refusal).collect();
-            return Ok(Answer::Taken(Sent {
+            return Ok(Response::Accepted(Sent {
                 covered,
                 refused,
                 ..Sent::default()
             }));
         }
 
-        let mut entries = Entries::new(
-            &self.project,
-            log,
-            envelope,
-            self.identity.cluster().await?,
-            false,
-        );
-        let texts = Texts::new(envelope, room, entries.text_bytes());
-        let mut weights = Vec::new();
-        for line in lines
-            .iter()
-            .take(MOST_ENTRIES)
-            .take_while(|line| !is_too_new(line))
-        {
-            let text = texts.of(line.record);
-            if !entries.push(line, &text.text, room.request_bytes) {
+        let cluster = self.identity.cluster().await?;
+        let timely = all_lines(parts)
+            .take(limits.lines)
+            .take_while(|line| !is_too_new(line));
+        let lines = timely.count();
+        let mut batch = entries::batch(false, Limits { lines, ..limits });
+        for part in parts {
+            let Ok(log) = log_name(part.envelope) else {
+                break;
+            };
+            let wrapper = entries::wrapper(&self.project, log, part.envelope, cluster);
+            if !batch.push(*part, &wrapper, entries::write_line) {
                 break;
             }
-            weights.push(text.weight());
         }
 
-        let body = entries.finish();
+        let (body, sizes) = batch.finish(entries::CLOSING);
         let size = body.len();
-        let reply = self.write(body).await?;
+        let reply = self.write(body, sizes.len()).await?;
         let mut errors = BTreeMap::new();
         if !reply.status.is_success() {
             let (status, failure) = (reply.status.as_u16(), Status::of(&reply));
@@ -144,49 +156,48 @@ impl Service for CloudLogging {
                     .into_iter()
                     .flat_map(|detail| detail.log_entry_errors),
             );
-            errors.retain(|index, _| *index < weights.len());
+            errors.retain(|index, _| *index < sizes.len());
             // What is wrong with all entries may be wrong with the rule.
-            let is_partial = (1..weights.len()).contains(&errors.len())
+            let is_partial = (1..sizes.len()).contains(&errors.len())
                 || errors.values().any(EntryError::blames_time);
             match status {
                 _ if is_partial => {}
                 400 | 413 => {
                     let excess_size = (status == 413).then_some(size);
-                    return Ok(Answer::Spurned {
+                    return Ok(Response::Rejected {
                         error,
-                        lines: weights.len(),
+                        lines: sizes.len(),
                         excess_size,
                     });
                 }
                 _ => return Err(error),
             }
         }
-        let fates = (0..).map(|index| {
+        let outcomes = (0..).map(|index| {
             errors
                 .get(&index)
-                .map_or(Fate::Accepted, |error| self.fate(error))
+                .map_or(Outcome::Accepted, |error| self.outcome(error))
         });
-        Ok(Answer::Taken(tally(weights.into_iter().zip(fates))))
+        Ok(Response::Accepted(summarize(
+            sizes.into_iter().zip(outcomes),
+        )))
     }
 
     async fn probe(&self, envelope: Envelope<'_>) -> Result<String, DeliveryError> {
         let log = log_name(envelope)?;
-        let mut entries = Entries::new(
-            &self.project,
-            log,
-            envelope,
-            self.identity.cluster().await?,
-            true,
-        );
+        let cluster = self.identity.cluster().await?;
         let time = Utc::now().timestamp_nanos_opt().unwrap_or_default();
         let record = Record {
             prefix: b"",
-            message: b"",
+            message: b"dry run",
             time,
             is_stderr: false,
         };
-        entries.push(&Line { number: 0, record }, "dry run", usize::MAX);
-        let reply = self.write(entries.finish()).await?;
+        let lines = &[Line { number: 0, record }];
+        let wrapper = entries::wrapper(&self.project, log, envelope, cluster);
+        let mut batch = entries::batch(true, Limits::NONE);
+        batch.push(Part { envelope, lines }, &wrapper, entries::write_line);
+        let reply = self.write(batch.finish(entries::CLOSING).0, 1).await?;
         if reply.status.is_success() {
             Ok("a dry run of a write was accepted".into())
         } else {
@@ -196,11 +207,11 @@ impl Service for CloudLogging {
 }
 
 impl CloudLogging {
-    async fn write(&self, body: Vec<u8>) -> Result<Reply, DeliveryError> {
+    async fn write(&self, body: Payload, entries: usize) -> Result<Reply, DeliveryError> {
         let token = self.identity.token().await?;
         let content = Some(("application/json", body));
         let reply = call(
-            &self.transport,
+            &(self.transport.clone()).with_reply_limit(REPLY_BYTES + entries * ERROR_BYTES),
             Method::POST,
             self.url.clone(),
             Some(token),
@@ -213,7 +224,7 @@ impl CloudLogging {
         Ok(reply)
     }
 
-    fn fate(&self, error: &EntryError) -> Fate {
+    fn outcome(&self, error: &EntryError) -> Outcome {
         let (status, name) = match error.code {
             INVALID_ARGUMENT => {
                 let (reason, what) = if error.blames_time() {
@@ -223,14 +234,14 @@ impl CloudLogging {
                 } else {
                     ("rejected", "as invalid")
                 };
-                return Fate::Refused(reason, format!("Cloud Logging refused the entry {what}"));
+                return Outcome::Refused(reason, format!("Cloud Logging refused the entry {what}"));
             }
             5 => (404, "NOT_FOUND"),
             7 => (403, "PERMISSION_DENIED"),
             8 => (429, "RESOURCE_EXHAUSTED"),
             _ => (500, ""),
         };
-        Fate::Deferred(self.explain(
+        Outcome::Deferred(self.explain(
             status,
             &Status {
                 status: name.into(),

@@ -14,7 +14,7 @@ use aws_sdk_cloudwatchlogs::config::{
     BehaviorVersion, IdentityCache, Region, StalledStreamProtectionConfig,
 };
 use aws_sdk_cloudwatchlogs::error::{ProvideErrorMetadata, SdkError};
-use aws_sdk_cloudwatchlogs::types::RejectedLogEventsInfo;
+use aws_sdk_cloudwatchlogs::types::{InputLogEvent, RejectedLogEventsInfo};
 use pincer_spec::resource;
 use tokio::sync::OnceCell;
 use url::Url;
@@ -23,8 +23,9 @@ use self::batch::Batch;
 use crate::DeliveryError;
 use crate::aws::{Ambient, Identity, why_unanswered};
 use crate::error::{Kind, causes, quote};
-use crate::service::{Answer, Narrowing, Room, Service, checked_name, error_code};
-use crate::stream::{Envelope, Line, Stream};
+use crate::registry::Registry;
+use crate::service::{Bisecting, Limits, Response, Service, checked_name, error_code};
+use crate::stream::{Envelope, Part, Stream};
 use crate::transport::{Transport, parse_destination, public_part};
 
 const REPLY_BYTES: usize = 64 << 10;
@@ -56,44 +57,65 @@ struct Names<'a> {
 pub(crate) fn connect(
     config: &resource::CloudWatch,
     transport: Transport,
+    registry: &Registry,
     ambient: &Ambient,
 ) -> Result<Arc<dyn Stream>, DeliveryError> {
+    let connection = resource::CloudWatch {
+        log_group: String::new(),
+        log_stream: String::new(),
+        ..config.clone()
+    };
+    let settings = (connection, transport.is_admin);
+    Ok(registry.try_get(settings, || {
+        open(config, transport, ambient).map(Bisecting::new)
+    })?)
+}
+
+fn open(
+    config: &resource::CloudWatch,
+    transport: Transport,
+    ambient: &Ambient,
+) -> Result<CloudWatch, DeliveryError> {
     let [destination, access_key, secret_key] =
         [&config.destination, &config.access_key, &config.secret_key]
             .map(|field| Some(field.expose()).filter(|text| !text.is_empty()));
-    Ok(Arc::new(Narrowing::new(CloudWatch {
+    Ok(CloudWatch {
         identity: Identity::new(access_key, secret_key, transport.is_admin, ambient)?,
         transport: transport.with_reply_limit(REPLY_BYTES),
         endpoint: destination.map(parse_destination).transpose()?,
         region: config.region.clone(),
         client: OnceCell::new(),
-    })))
+    })
 }
 
 impl Service for CloudWatch {
-    async fn offer(
-        &self,
-        envelope: Envelope<'_>,
-        lines: &[Line<'_>],
-        room: Room,
-    ) -> Result<Answer, DeliveryError> {
+    const MOST_LINES: usize = 10_000;
+    const MIXES_NAMES: bool = false;
+
+    async fn request(&self, parts: &[Part<'_>], limits: Limits) -> Result<Response, DeliveryError> {
+        let envelope = parts[0].envelope;
         let names = names(envelope)?;
-        let batch = Batch::new(envelope, lines, room);
-        let mut outcome = self.put(names, &batch).await;
+        let alike = parts
+            .iter()
+            .take_while(|part| part.envelope.names == envelope.names);
+        let parts = &parts[..alike.count()];
+        let (batch, events) = Batch::new(parts, limits);
+        let mut outcome = self.put(names, events).await;
         if outcome
             .as_ref()
             .is_err_and(|failure| failure.code == NOT_FOUND)
         {
             self.create(names).await.map_err(|failure| failure.error)?;
-            outcome = self.put(names, &batch).await;
+            // The SDK has taken the events, and a copy would double the memory of every request.
+            outcome = self.put(names, Batch::new(parts, limits).1).await;
         }
         match outcome {
-            Ok(rejected) => Ok(Answer::Taken(batch.conclude(rejected.as_ref()))),
+            Ok(rejected) => Ok(Response::Accepted(batch.summarize(rejected.as_ref()))),
             Err(Failure {
                 status: Some(status @ (400 | 413)),
                 code,
                 error,
-            }) if diagnose(&code).is_none() => Ok(Answer::Spurned {
+            }) if diagnose(&code).is_none() => Ok(Response::Rejected {
                 error,
                 lines: batch.len(),
                 excess_size: (status == 413).then_some(batch.bytes()),
@@ -162,12 +184,12 @@ impl CloudWatch {
     async fn put(
         &self,
         names: Names<'_>,
-        batch: &Batch<'_>,
+        events: Vec<InputLogEvent>,
     ) -> Result<Option<RejectedLogEventsInfo>, Failure> {
         let request = (self.client().await.put_log_events())
             .log_group_name(names.group)
             .log_stream_name(names.stream)
-            .set_log_events(Some(batch.events()));
+            .set_log_events(Some(events));
         // The SDK's futures are large, and would otherwise be copied into every caller's.
         let output = Box::pin(request.send())
             .await

@@ -8,8 +8,8 @@ use crate::aws::Ambient;
 use crate::basic::BasicBucket;
 use crate::error::Kind;
 use crate::local::LocalBucket;
+use crate::registry::Registry;
 use crate::s3::S3Bucket;
-use crate::tls::Trust;
 use crate::transport::{Clients, Timeouts, Transport, parse_destination, public_part};
 use crate::{
     AddressPolicy, Bucket, DeliveryError, Stream, cloud_logging, cloud_watch, elasticsearch, kafka,
@@ -20,6 +20,7 @@ use crate::{
 #[derive(Clone)]
 pub struct Connector {
     pub(crate) clients: Arc<Clients>,
+    registry: Registry,
     ambient: Ambient,
 }
 
@@ -32,7 +33,20 @@ impl Connector {
     pub(crate) fn with_timeouts(policy: AddressPolicy, timeouts: Timeouts) -> Self {
         Self {
             clients: Arc::new(Clients::new(policy, timeouts)),
+            registry: Registry::default(),
             ambient: Ambient::default(),
+        }
+    }
+
+    /// A connector whose connections and name look-ups are the tenant's own, so that its hanging
+    /// ones delay nobody else.
+    #[must_use]
+    pub fn for_tenant(&self, tenant: &str) -> Self {
+        let registry = self.registry.for_tenant(tenant);
+        Self {
+            clients: self.clients.for_tenant(&registry),
+            registry,
+            ambient: self.ambient.clone(),
         }
     }
 
@@ -58,25 +72,33 @@ impl Connector {
         })
     }
 
-    /// As [`bucket`](Self::bucket), for a destination that takes lines.
+    /// As [`bucket`](Self::bucket), for a destination that takes lines. A tenant's rules with equal
+    /// connection settings share a client.
     pub fn stream(
         &self,
         destination: &Destination,
+        tenant: &str,
         is_admin: bool,
     ) -> Result<Arc<dyn Stream>, DeliveryError> {
         require_resolved(destination.secret_ref())?;
-        let transport = Transport::new(self.clients.clone(), is_admin);
+        let Self {
+            clients,
+            registry,
+            ambient,
+        } = &self.for_tenant(tenant);
+        let transport = Transport::new(clients.clone(), is_admin);
         match destination {
             Destination::Elasticsearch(cluster) => {
-                let trust = Trust::new(&cluster.ca_certificate, cluster.insecure_skip_verify)?;
-                elasticsearch::connect(cluster, transport.trusting(trust))
+                elasticsearch::connect(cluster, transport, registry)
             }
             Destination::CloudWatch(service) => {
-                cloud_watch::connect(service, transport, &self.ambient)
+                cloud_watch::connect(service, transport, registry, ambient)
             }
-            Destination::CloudLogging(service) => cloud_logging::connect(service, transport),
-            Destination::Kafka(kafka) => kafka::connect(kafka, transport),
-            Destination::Syslog(syslog) => syslog::connect(syslog, transport),
+            Destination::CloudLogging(service) => {
+                cloud_logging::connect(service, transport, registry)
+            }
+            Destination::Kafka(kafka) => kafka::connect(kafka, transport, registry),
+            Destination::Syslog(syslog) => syslog::connect(syslog, transport, registry),
             Destination::Bucket { .. } => Err(DeliveryError::new(
                 Kind::Config,
                 format!("`{}` does not take single lines", destination.key()),
@@ -132,5 +154,33 @@ pub fn address(store: &Store) -> String {
         },
         Store::Basic { endpoint, .. } => url(endpoint.expose()),
         Store::Local { root } => root.display().to_string(),
+    }
+}
+
+/// Equal for destinations on the same server or servers. It holds no credentials.
+pub fn server(destination: &Destination) -> String {
+    let origin = |text: &str| {
+        parse_destination(text).map_or_else(
+            |_| "(not a URL)".to_owned(),
+            |url| url.origin().ascii_serialization(),
+        )
+    };
+    match destination {
+        Destination::Bucket { store, .. } => match store {
+            Store::S3(store) => match &store.endpoint {
+                Some(endpoint) => origin(endpoint),
+                None => format!("s3://{}", store.region.as_deref().unwrap_or_default()),
+            },
+            Store::Basic { endpoint, .. } => origin(endpoint.expose()),
+            Store::Local { root } => root.display().to_string(),
+        },
+        Destination::Kafka(kafka) => format!("kafka://{}", kafka::brokers(kafka).join(",")),
+        Destination::Syslog(syslog) => format!("syslog://{}", syslog.address.to_lowercase()),
+        Destination::Elasticsearch(cluster) => origin(cluster.destination.expose()),
+        Destination::CloudWatch(service) => match service.destination.expose() {
+            "" => format!("cloudwatch://{}", service.region),
+            url => origin(url),
+        },
+        Destination::CloudLogging(service) => origin(cloud_logging::endpoint(service)),
     }
 }

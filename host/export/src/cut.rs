@@ -14,8 +14,8 @@ pub(crate) fn write_whole(formatter: &Formatter, out: &mut Vec<u8>, record: Reco
     out.pop();
 }
 
-/// Appends as much of the record as `write` turns into at most `room` bytes. The message is cut
-/// before it is formatted, so that an entry stays valid JSON. False if even the mark is too much.
+/// Appends as much of the record as `write` turns into at most `room` bytes. False if even the mark
+/// is too much.
 pub(crate) fn write_cut(
     out: &mut Vec<u8>,
     record: Record<'_>,
@@ -23,20 +23,30 @@ pub(crate) fn write_cut(
     write: impl Fn(&mut Vec<u8>, Record<'_>),
 ) -> bool {
     let start = out.len();
-    let mut fits = |keep: usize| {
-        let message = [whole_characters(record.message, keep), MARK].concat();
+    let is_written = cut_to_fit(record, room, |record| {
         out.truncate(start);
-        write(
-            out,
-            Record {
-                message: &message,
-                ..record
-            },
-        );
+        write(out, record);
         out.len() - start <= room
+    });
+    if !is_written {
+        out.truncate(start);
+    }
+    is_written
+}
+
+/// Finds the longest marked start of the message, up to `most` bytes, that `fits`. The last call is
+/// with that one, or with the mark alone if none fits. The message is cut before it is formatted, so
+/// that an entry stays valid JSON.
+pub(crate) fn cut_to_fit(
+    record: Record<'_>,
+    most: usize,
+    mut fits: impl FnMut(Record<'_>) -> bool,
+) -> bool {
+    let mut fits = |keep: usize| {
+        let message = &[whole_characters(record.message, keep), MARK].concat();
+        fits(Record { message, ..record })
     };
-    // No format makes a message shorter.
-    let (mut low, mut high) = (0, record.message.len().min(room));
+    let (mut low, mut high) = (0, record.message.len().min(most));
     while low < high {
         let middle = (low + high).div_ceil(2);
         if fits(middle) {
@@ -45,11 +55,7 @@ pub(crate) fn write_cut(
             high = middle - 1;
         }
     }
-    let is_written = fits(low);
-    if !is_written {
-        out.truncate(start);
-    }
-    is_written
+    fits(low)
 }
 
 fn whole_characters(text: &[u8], most: usize) -> &[u8] {

@@ -4,7 +4,7 @@ mod document;
 #[cfg(test)]
 mod tests;
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use base64::Engine;
@@ -16,19 +16,19 @@ use serde::Deserialize;
 use serde_json::Value;
 use url::Url;
 
-use self::document::Documents;
 use crate::DeliveryError;
 use crate::error::{Kind, quote};
+use crate::registry::Registry;
 use crate::service::{
-    Answer, Fate, Narrowing, Room, Service, Texts, beneath, call, checked_name, credential,
-    error_code, tally,
+    Bisecting, JsonBatch, Limits, LineSize, Outcome, Payload, Response, Service, beneath, call,
+    checked_name, credential, error_code, summarize,
 };
-use crate::stream::{Envelope, Line, Stream};
+use crate::stream::{Envelope, Part, Stream};
 use crate::transport::{Reply, Transport, parse_destination};
 
-const MOST_LINES: usize = 5_000;
-/// Enough for a result of each line, as `RESULTS` selects them.
-const REPLY_BYTES: usize = 128 * MOST_LINES;
+/// Enough for a line's result, as `RESULTS` selects it.
+const RESULT_BYTES: usize = 128;
+const REPLY_BYTES: usize = 16 << 10;
 /// Leaves out the reasons, which repeat documents.
 const RESULTS: &str = "items.*.status,items.*.error.type,error.type";
 const RESULTS_WITH_REASONS: &str = "items.*.status,items.*.error.reason";
@@ -74,6 +74,11 @@ struct Created {
 }
 
 #[derive(Default, Deserialize)]
+struct Failure {
+    error: Cause,
+}
+
+#[derive(Default, Deserialize)]
 struct Cause {
     #[serde(default)]
     r#type: String,
@@ -82,7 +87,25 @@ struct Cause {
 pub(crate) fn connect(
     config: &resource::Elasticsearch,
     transport: Transport,
+    registry: &Registry,
 ) -> Result<Arc<dyn Stream>, DeliveryError> {
+    let connection = resource::Elasticsearch {
+        index: String::new(),
+        ..config.clone()
+    };
+    let transport = transport.trusting(
+        &config.ca_certificate,
+        config.insecure_skip_verify,
+        registry,
+    )?;
+    let settings = (connection, transport.is_admin);
+    Ok(registry.try_get(settings, || open(config, transport).map(Bisecting::new))?)
+}
+
+fn open(
+    config: &resource::Elasticsearch,
+    transport: Transport,
+) -> Result<Elasticsearch, DeliveryError> {
     let authorization = if !config.api_key.is_empty() {
         Some(format!("ApiKey {}", config.api_key.expose()))
     } else if !config.user.is_empty() {
@@ -98,49 +121,30 @@ pub(crate) fn connect(
             "remove it",
         )
     };
-    Ok(Arc::new(Narrowing::new(Elasticsearch {
-        transport: transport.with_reply_limit(REPLY_BYTES),
+    Ok(Elasticsearch {
+        transport,
         base: parse_destination(config.destination.expose())?,
         authorization: authorization
             .map(|text| credential(text).ok_or_else(unfit))
             .transpose()?,
         data_streams: config.data_stream.then(Mutex::default),
-    })))
+    })
 }
 
 impl Service for Elasticsearch {
-    async fn offer(
-        &self,
-        envelope: Envelope<'_>,
-        lines: &[Line<'_>],
-        room: Room,
-    ) -> Result<Answer, DeliveryError> {
-        let index = index(envelope)?;
-        self.ensure_data_stream(index).await?;
+    const MOST_LINES: usize = 5_000;
 
-        let (documents, texts) = (
-            Documents::new(envelope),
-            Texts::new(envelope, room, usize::MAX),
-        );
-        let (mut body, mut weights) = (Vec::new(), Vec::new());
-        for line in lines.iter().take(MOST_LINES) {
-            let (start, text) = (body.len(), texts.of(line.record));
-            documents.push(&mut body, line, &text.text);
-            if start > 0 && body.len() > room.request_bytes {
-                body.truncate(start);
-                break;
-            }
-            weights.push(text.weight());
-        }
-
+    async fn request(&self, parts: &[Part<'_>], limits: Limits) -> Result<Response, DeliveryError> {
+        let indexes = self.usable_indexes(parts, limits).await?;
+        let (body, sizes) = encode(parts, &indexes, limits);
         let size = body.len();
-        let reply = self.bulk(index, RESULTS, body).await?;
+        let reply = self.bulk(RESULTS, body, sizes.len()).await?;
         match reply.status.as_u16() {
             200 => {}
             status @ (400 | 413) => {
-                return Ok(Answer::Spurned {
+                return Ok(Response::Rejected {
                     error: self.explain_reply(&reply),
-                    lines: weights.len(),
+                    lines: sizes.len(),
                     excess_size: (status == 413).then_some(size),
                 });
             }
@@ -148,38 +152,56 @@ impl Service for Elasticsearch {
         }
         let items = (serde_json::from_slice(&reply.body).ok())
             .map(|results: Results| results.items)
-            .filter(|items| items.len() == weights.len())
-            .ok_or_else(|| self.stranger("without a result for each document"))?;
+            .filter(|items| items.len() == sizes.len())
+            .ok_or_else(|| self.unexpected_reply("without a result for each document"))?;
+
+        drop(reply);
 
         let is_ambiguous =
             |item: &Item| item.create.status == 400 && item.create.error.r#type == AMBIGUOUS_TYPE;
-        let mut index_fault = None;
-        if let Some(line) = items
-            .iter()
-            .position(is_ambiguous)
-            .map(|position| &lines[position])
-        {
-            let mut body = Vec::new();
-            documents.push(&mut body, line, &texts.of(line.record).text);
-            index_fault = self.find_index_fault(index, body).await;
+        let (mut faults, mut outage) = (HashMap::new(), None);
+        let mut results = Vec::new();
+        let mut rest = &items[..];
+        for (part, index) in parts.iter().zip(indexes) {
+            let (own, later) = rest.split_at(part.lines.len().min(rest.len()));
+            rest = later;
+            // Each part is asked about, since only one's labels may exceed the index's fields.
+            if let Some(position) = own.iter().position(is_ambiguous)
+                && !faults.contains_key(index)
+                && outage.is_none()
+            {
+                let lines = &part.lines[position..=position];
+                match self
+                    .find_index_fault(index, Part { lines, ..*part }, limits)
+                    .await
+                {
+                    Ok(fault) => faults.extend(fault.map(|fault| (index, fault))),
+                    Err(error) => outage = Some(error),
+                }
+            }
+            results.push((own, faults.get(index).or(outage.as_ref()).cloned()));
         }
-        let fates = items.iter().map(|item| match &index_fault {
-            Some(error) if is_ambiguous(item) => Fate::Deferred(error.clone()),
-            _ => self.fate(&item.create),
+        let outcomes = results.iter().flat_map(|(items, fault)| {
+            items.iter().map(move |item| match fault {
+                Some(error) if is_ambiguous(item) => Outcome::Deferred(error.clone()),
+                _ => self.outcome(&item.create),
+            })
         });
-        Ok(Answer::Taken(tally(weights.into_iter().zip(fates))))
+        Ok(Response::Accepted(summarize(
+            sizes.into_iter().zip(outcomes),
+        )))
     }
 
     async fn probe(&self, envelope: Envelope<'_>) -> Result<String, DeliveryError> {
         index(envelope)?;
-        let reply = self.call(Method::GET, self.base.clone(), None).await?;
+        let reply = self.call(Method::GET, self.base.clone()).await?;
         let answer: Value = serde_json::from_slice(&reply.body).unwrap_or_default();
         match (reply.status.as_u16(), answer["version"]["number"].as_str()) {
             (200, Some(version)) => Ok(format!(
                 "version {} answers; the right to write is not tried",
                 quote(version, &[])
             )),
-            (200, None) => Err(self.stranger("without its version")),
+            (200, None) => Err(self.unexpected_reply("without its version")),
             // Keys that may only write are common.
             (403, _)
                 if self.authorization.is_some()
@@ -193,16 +215,31 @@ impl Service for Elasticsearch {
 }
 
 impl Elasticsearch {
-    async fn call(
-        &self,
-        method: Method,
-        url: Url,
-        body: Option<Vec<u8>>,
-    ) -> Result<Reply, DeliveryError> {
-        let content = body.map(|body| ("application/x-ndjson", body));
+    async fn call(&self, method: Method, url: Url) -> Result<Reply, DeliveryError> {
         call(
             &self.transport,
             method,
+            url,
+            self.authorization.clone(),
+            None,
+        )
+        .await
+    }
+
+    async fn bulk(
+        &self,
+        filter: &str,
+        body: Payload,
+        lines: usize,
+    ) -> Result<Reply, DeliveryError> {
+        let mut url = beneath(&self.base, &["_bulk"]);
+        url.query_pairs_mut().append_pair("filter_path", filter);
+        let transport =
+            (self.transport.clone()).with_reply_limit(REPLY_BYTES + lines * RESULT_BYTES);
+        let content = Some(("application/x-ndjson", body));
+        call(
+            &transport,
+            Method::POST,
             url,
             self.authorization.clone(),
             content,
@@ -210,10 +247,29 @@ impl Elasticsearch {
         .await
     }
 
-    async fn bulk(&self, index: &str, filter: &str, body: Vec<u8>) -> Result<Reply, DeliveryError> {
-        let mut url = beneath(&self.base, &[index, "_bulk"]);
-        url.query_pairs_mut().append_pair("filter_path", filter);
-        self.call(Method::POST, url, Some(body)).await
+    /// The index of each of the first parts, up to one that cannot be sent.
+    async fn usable_indexes<'a>(
+        &self,
+        parts: &[Part<'a>],
+        limits: Limits,
+    ) -> Result<Vec<&'a str>, DeliveryError> {
+        let (mut indexes, mut lines) = (Vec::new(), 0);
+        for part in parts {
+            let usable = async {
+                let index = index(part.envelope)?;
+                self.ensure_data_stream(index).await.map(|()| index)
+            };
+            match usable.await {
+                Ok(index) => indexes.push(index),
+                Err(error) if indexes.is_empty() => return Err(error),
+                Err(_) => break,
+            }
+            lines += part.lines.len();
+            if lines >= limits.lines {
+                break;
+            }
+        }
+        Ok(indexes)
     }
 
     /// Without this, a name that no template covers would quietly become a plain index.
@@ -226,11 +282,7 @@ impl Elasticsearch {
             return Ok(());
         };
         let reply = self
-            .call(
-                Method::PUT,
-                beneath(&self.base, &["_data_stream", name]),
-                None,
-            )
+            .call(Method::PUT, beneath(&self.base, &["_data_stream", name]))
             .await?;
         match (reply.status.as_u16(), &*error_type(&reply)) {
             // Credentials that may only write leave the matter to the cluster.
@@ -257,11 +309,14 @@ impl Elasticsearch {
     }
 
     /// Sends a refused document again to hear the reason. `None` if the document is at fault.
-    async fn find_index_fault(&self, index: &str, document: Vec<u8>) -> Option<DeliveryError> {
-        let reply = match self.bulk(index, RESULTS_WITH_REASONS, document).await {
-            Ok(reply) => reply,
-            Err(error) => return Some(error),
-        };
+    async fn find_index_fault(
+        &self,
+        index: &str,
+        line: Part<'_>,
+        limits: Limits,
+    ) -> Result<Option<DeliveryError>, DeliveryError> {
+        let (document, _) = encode(&[line], &[index], limits);
+        let reply = self.bulk(RESULTS_WITH_REASONS, document, 1).await?;
         // Not parsed, because a reason that repeats a long line is not read to its end. Repeated
         // text cannot be taken for a field, since its quotes are escaped.
         let has = |text: &str| memchr::memmem::find(&reply.body, text.as_bytes()).is_some();
@@ -270,25 +325,23 @@ impl Elasticsearch {
             .find(|(start, _)| has(&format!(r#""reason":"{start}"#)))
         {
             Some((_, mend)) => mend,
-            None if reply.status == 200 && has(r#""status":400"#) => return None,
+            None if reply.status == 200 && has(r#""status":400"#) => return Ok(None),
             None => "the index was changing, so this should pass",
         };
-        Some(
-            self.explain(400, AMBIGUOUS_TYPE)
-                .diagnosed(Kind::Rejected, mend),
-        )
+        let error = self.explain(400, AMBIGUOUS_TYPE);
+        Ok(Some(error.diagnosed(Kind::Rejected, mend)))
     }
 
-    fn fate(&self, created: &Created) -> Fate {
+    fn outcome(&self, created: &Created) -> Outcome {
         let code = error_code(&created.error.r#type);
         match created.status {
             // Only an earlier attempt can have taken the id.
-            200..300 | 409 => Fate::Accepted,
-            400 if diagnose(code).is_none() => Fate::Refused(
+            200..300 | 409 => Outcome::Accepted,
+            400 if diagnose(code).is_none() => Outcome::Refused(
                 "rejected",
                 format!("{} refused the document with 400 {code}", self.server()),
             ),
-            status => Fate::Deferred(self.explain(status, code)),
+            status => Outcome::Deferred(self.explain(status, code)),
         }
     }
 
@@ -308,7 +361,7 @@ impl Elasticsearch {
         }
     }
 
-    fn stranger(&self, how: &str) -> DeliveryError {
+    fn unexpected_reply(&self, how: &str) -> DeliveryError {
         DeliveryError::new(
             Kind::Server,
             format!("{} answered 200 {how}", self.server()),
@@ -320,6 +373,18 @@ impl Elasticsearch {
     fn server(&self) -> String {
         self.base.origin().ascii_serialization()
     }
+}
+
+/// Takes the parts that have an index.
+fn encode(parts: &[Part<'_>], indexes: &[&str], limits: Limits) -> (Payload, Vec<LineSize>) {
+    let mut batch = JsonBatch::new("", "", limits);
+    for (part, index) in parts.iter().zip(indexes) {
+        let wrapper = document::wrapper(index, part.envelope);
+        if !batch.push(*part, &wrapper, document::write_line) {
+            break;
+        }
+    }
+    batch.finish("")
 }
 
 /// Faults that someone can mend, whatever their status. No document is dropped for them.
@@ -345,8 +410,8 @@ fn diagnose(code: &str) -> Option<(Kind, &'static str)> {
 }
 
 fn error_type(reply: &Reply) -> String {
-    let answer: Value = serde_json::from_slice(&reply.body).unwrap_or_default();
-    error_code(answer["error"]["type"].as_str().unwrap_or_default()).to_owned()
+    let failure: Failure = serde_json::from_slice(&reply.body).unwrap_or_default();
+    error_code(&failure.error.r#type).to_owned()
 }
 
 fn index(envelope: Envelope<'_>) -> Result<&str, DeliveryError> {

@@ -20,6 +20,7 @@ pub struct DeliveryError {
     cause: String,
     mend: &'static str,
     may_have_arrived: bool,
+    is_too_large: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -48,6 +49,7 @@ impl DeliveryError {
             cause: cause.into(),
             mend,
             may_have_arrived: false,
+            is_too_large: false,
         }
     }
 
@@ -83,6 +85,7 @@ impl DeliveryError {
         // A server that took a form may answer 302 or 303, and a proxy may lose the real answer.
         Self::new(kind, cause.trim_end(), mend)
             .arrived_if(matches!(status, 200..300 | 302 | 303 | 500 | 502..))
+            .too_large_if(status == 413)
     }
 
     pub(crate) fn unreadable_segment(error: &dyn Display) -> Self {
@@ -98,6 +101,11 @@ impl DeliveryError {
             may_have_arrived,
             ..self
         }
+    }
+
+    pub(crate) fn too_large_if(mut self, is_too_large: bool) -> Self {
+        self.is_too_large |= is_too_large;
+        self
     }
 
     pub(crate) fn diagnosed(self, kind: Kind, mend: &'static str) -> Self {
@@ -135,6 +143,11 @@ impl DeliveryError {
     /// False when this attempt surely stored nothing. It says nothing of earlier attempts.
     pub fn may_have_arrived(&self) -> bool {
         self.may_have_arrived
+    }
+
+    /// Whether a bucket refused the object for its size. Nothing was stored, and a smaller one may pass.
+    pub fn is_too_large(&self) -> bool {
+        self.is_too_large
     }
 }
 

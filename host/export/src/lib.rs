@@ -1,5 +1,7 @@
 //! Pincer's destinations, object formats and object names.
 //!
+//! This crate is an internal part of the `pincer` binary, and has no stable API.
+//!
 //! A sealed segment ([`Records`]) is rendered as a [`Body`], named by an [`ObjectName`] and put in
 //! a [`Bucket`], which a [`Connector`] makes from a rule. Each `put` is one attempt: the caller
 //! keeps the data, waits as [`Backoff`] says and tries again. A destination that takes lines is a
@@ -23,8 +25,10 @@ mod local;
 mod name;
 mod policy;
 mod read;
+mod registry;
 mod s3;
 mod service;
+mod single_flight;
 mod stream;
 mod syslog;
 mod tls;
@@ -35,7 +39,7 @@ mod zone;
 pub use backoff::Backoff;
 pub use body::{Body, Records};
 pub use bucket::{Bucket, Object, Put};
-pub use connector::{Connector, address, sink_type};
+pub use connector::{Connector, address, server, sink_type};
 pub use error::DeliveryError;
 pub use format::Formatter;
 pub use futures_util::future::BoxFuture;
@@ -43,7 +47,7 @@ pub use ipnet::IpNet;
 pub use name::{NameError, ObjectName};
 pub use policy::{AddressPolicy, Forbidden};
 pub use read::{Archive, Archives, Listed, Listing};
-pub use stream::{Envelope, Line, Refused, Sent, Stream};
+pub use stream::{Envelope, Line, Part, Refused, Sent, Stream};
 pub use transport::web::WebClient;
 pub use zone::{ZonedTime, zoned};
 

@@ -8,7 +8,7 @@ use futures_util::future::BoxFuture;
 use rustix::fs::{Access, AtFlags, Dir, FileType, Mode, OFlags, RenameFlags, XattrFlags};
 use rustix::io::Errno;
 
-use crate::bucket::Occupant;
+use crate::bucket::Existing;
 use crate::direct::DirectWriter;
 use crate::error::Kind;
 use crate::name::check_key;
@@ -84,9 +84,9 @@ fn store(root: &Path, object: Object<'_>) -> Result<Put, DeliveryError> {
         // Measures the body, which the comparison and the caller's count need.
         object.body.write_to(&mut io::sink()).map_err(fail)?;
         place
-            .occupant(object.body)
+            .existing(object.body)
             .map_err(fail)?
-            .verdict(object.hash, object.may_have_arrived)
+            .outcome(object.hash, object.may_have_arrived)
     };
     if put == Put::AlreadyOurs {
         remove_drafts(&folder, object.hash);
@@ -221,26 +221,26 @@ impl Place<'_> {
         created
     }
 
-    fn occupant(&self, ours: &Body) -> io::Result<Occupant> {
+    fn existing(&self, ours: &Body) -> io::Result<Existing> {
         let status = rustix::fs::statat(self.folder, self.name, AtFlags::SYMLINK_NOFOLLOW)?;
         if FileType::from_raw_mode(status.st_mode) != FileType::RegularFile {
-            return Ok(Occupant::Different);
+            return Ok(Existing::Different);
         }
         let flags = OFlags::RDONLY | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC;
         let file = match rustix::fs::openat(self.folder, self.name, flags, Mode::empty()) {
             // We can read what we write.
-            Err(Errno::ACCESS) => return Ok(Occupant::Different),
+            Err(Errno::ACCESS) => return Ok(Existing::Different),
             opened => File::from(opened?),
         };
 
         let mut hash = [0; 64];
         if let Ok(length) = rustix::fs::fgetxattr(&file, HASH_ATTRIBUTE, &mut hash[..]) {
-            return Ok(Occupant::Hash(
+            return Ok(Existing::Hash(
                 String::from_utf8_lossy(&hash[..length]).into_owned(),
             ));
         }
         if file.metadata()?.len() != ours.len() {
-            return Ok(Occupant::Different);
+            return Ok(Existing::Different);
         }
         let mut compare = Compare {
             file,
@@ -250,9 +250,9 @@ impl Place<'_> {
         ours.write_to(&mut compare)?;
         // Equal bytes prove no more than that: two containers can log the same text.
         Ok(if compare.is_same {
-            Occupant::Unknown
+            Existing::Unknown
         } else {
-            Occupant::Different
+            Existing::Different
         })
     }
 }
@@ -326,4 +326,5 @@ fn explain(root: &Path, key: &str, error: &io::Error) -> DeliveryError {
         format!("cannot write {:?} ({error})", root.join(key)),
         mend,
     )
+    .too_large_if(Errno::from_io_error(error) == Some(Errno::FBIG))
 }

@@ -125,7 +125,7 @@ impl AddressPolicy {
         let narrowest = ranges
             .filter(|(range, _)| range.contains(&address))
             .max_by_key(|(range, _)| range.prefix_len());
-        narrowest.map_or(Ok(()), |(_, verdict)| verdict)
+        narrowest.map_or(Ok(()), |(_, result)| result)
     }
 }
 
@@ -158,17 +158,17 @@ mod tests {
     }
 
     #[track_caller]
-    fn assert_verdicts(policy: &AddressPolicy, cases: &[(&str, Result<(), Forbidden>)]) {
-        for (addresses, verdict) in cases {
+    fn assert_results(policy: &AddressPolicy, cases: &[(&str, Result<(), Forbidden>)]) {
+        for (addresses, result) in cases {
             for address in list(addresses) {
-                assert_eq!(policy.check(address), *verdict, "{address}");
+                assert_eq!(policy.check(address), *result, "{address}");
             }
         }
     }
 
     #[test]
     fn the_default_closes_the_node_in_every_spelling_and_leaves_private_ranges_open() {
-        assert_verdicts(
+        assert_results(
             &AddressPolicy::default(),
             &[
                 (
@@ -209,7 +209,7 @@ mod tests {
             node_addresses: list("10.0.0.5 10.0.0.6 ::ffff:10.0.0.7 fd12::5"),
             api_server: list("10.0.0.1"),
         };
-        assert_verdicts(
+        assert_results(
             &policy,
             &[
                 (

@@ -25,7 +25,7 @@ use url::Url;
 use self::failure::Failure;
 use self::signed_payload::SignedPayload;
 use crate::aws::{Ambient, Identity};
-use crate::bucket::Occupant;
+use crate::bucket::Existing;
 use crate::error::Kind;
 use crate::name::{check_key, has_suffix};
 use crate::transport::{Transport, parse_destination, public_part};
@@ -165,7 +165,7 @@ impl S3Bucket {
         };
         match failure.status {
             Some(412) => match self.look(object).await? {
-                Some(occupant) => Ok(occupant.verdict(object.hash, object.may_have_arrived)),
+                Some(existing) => Ok(existing.outcome(object.hash, object.may_have_arrived)),
                 None => Err(failure.error.diagnosed(
                     Kind::Conflict,
                     "the name is free again, so this should pass",
@@ -175,8 +175,8 @@ impl S3Bucket {
             // A store may refuse a taken name by closing the connection under a large body, and
             // would do so at every attempt.
             None if failure.error.kind == Kind::Interrupted => match self.look(object).await {
-                Ok(Some(Occupant::Hash(hash))) if hash == object.hash => Ok(Put::AlreadyOurs),
-                Ok(Some(Occupant::Hash(_) | Occupant::Different)) => Ok(Put::NameTaken),
+                Ok(Some(Existing::Hash(hash))) if hash == object.hash => Ok(Put::AlreadyOurs),
+                Ok(Some(Existing::Hash(_) | Existing::Different)) => Ok(Put::NameTaken),
                 _ => Err(failure.error),
             },
             _ => Err(failure.error),
@@ -188,9 +188,9 @@ impl S3Bucket {
         match self.look(object).await? {
             None => {}
             // There may be nothing there. A name with a suffix is safe to write blindly.
-            Some(Occupant::Unknown) if has_suffix(object.key) => {}
-            Some(Occupant::Unknown) => return Ok(Put::NameTaken),
-            Some(occupant) => return Ok(occupant.verdict(object.hash, object.may_have_arrived)),
+            Some(Existing::Unknown) if has_suffix(object.key) => {}
+            Some(Existing::Unknown) => return Ok(Put::NameTaken),
+            Some(existing) => return Ok(existing.outcome(object.hash, object.may_have_arrived)),
         }
         self.write(object, false)
             .await
@@ -236,7 +236,7 @@ impl S3Bucket {
     }
 
     /// What has the object's key, if anything does.
-    async fn look(&self, object: Object<'_>) -> Result<Option<Occupant>, DeliveryError> {
+    async fn look(&self, object: Object<'_>) -> Result<Option<Existing>, DeliveryError> {
         let request = self
             .client()
             .await
@@ -253,13 +253,13 @@ impl S3Bucket {
                     .content_length()
                     .is_some_and(|len| len != object.body.len().cast_signed()) =>
             {
-                Ok(Some(Occupant::Different))
+                Ok(Some(Existing::Different))
             }
             Ok(head) => {
                 let hash = head
                     .metadata
                     .and_then(|mut metadata| metadata.remove(HASH_METADATA));
-                Ok(Some(hash.map_or(Occupant::Unknown, Occupant::Hash)))
+                Ok(Some(hash.map_or(Existing::Unknown, Existing::Hash)))
             }
             Err(Failure {
                 status: Some(404), ..
@@ -268,7 +268,7 @@ impl S3Bucket {
             Err(Failure {
                 status: Some(401 | 403 | 405 | 501),
                 ..
-            }) => Ok(Some(Occupant::Unknown)),
+            }) => Ok(Some(Existing::Unknown)),
             Err(failure) => Err(failure.error.arrived_if(false)),
         }
     }

@@ -1,6 +1,7 @@
 //! What Elasticsearch, CloudWatch and Cloud Logging share: each takes batches of text over HTTP, and
 //! may refuse a whole batch because of one line.
 
+mod json;
 #[cfg(test)]
 pub(crate) mod testing;
 mod text;
@@ -8,16 +9,16 @@ mod text;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
-use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use http::header::{AUTHORIZATION, CONTENT_TYPE};
 use http::{HeaderMap, HeaderValue, Method};
 use url::Url;
 
-pub(crate) use self::text::{Text, Texts};
+pub(crate) use self::json::{JsonBatch, Payload, Wrapper, escaped_len, push_string};
+pub(crate) use self::text::Texts;
 use crate::DeliveryError;
 use crate::error::{Kind, quote};
-use crate::stream::{Envelope, Line, Refused, Sent, Stream};
+use crate::stream::{Envelope, Part, Refused, Sent, Stream, all_lines, memory_limit};
 use crate::transport::{Reply, Transport};
 
 const LARGEST_REQUEST: usize = 4 << 20;
@@ -26,19 +27,29 @@ const SMALLEST_REQUEST: usize = 32 << 10;
 /// No server's size limit is below this, so a shorter line is not at fault for its length.
 const SHORT_LINE: usize = 1024;
 
-/// Limits on a request, besides the service's own.
+/// Limits on a request, besides the service's own. The first line goes even if it exceeds them.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Room {
-    /// The first line goes even if it exceeds this.
+pub(crate) struct Limits {
+    pub lines: usize,
     pub request_bytes: usize,
+    pub memory_bytes: usize,
     /// A line that is longer is cut, at 0 to the mark alone.
     pub text_bytes: usize,
 }
 
-pub(crate) enum Answer {
-    Taken(Sent),
+impl Limits {
+    pub const NONE: Self = Self {
+        lines: usize::MAX,
+        request_bytes: usize::MAX,
+        memory_bytes: usize::MAX,
+        text_bytes: usize::MAX,
+    };
+}
+
+pub(crate) enum Response {
+    Accepted(Sent),
     /// The request was refused whole, and any one of its lines may be the reason.
-    Spurned {
+    Rejected {
         error: DeliveryError,
         lines: usize,
         /// The request's size, if that was the reason.
@@ -47,12 +58,14 @@ pub(crate) enum Answer {
 }
 
 pub(crate) trait Service: Send + Sync {
-    fn offer(
+    const MOST_LINES: usize;
+    const MIXES_NAMES: bool = true;
+
+    fn request(
         &self,
-        envelope: Envelope<'_>,
-        lines: &[Line<'_>],
-        room: Room,
-    ) -> impl Future<Output = Result<Answer, DeliveryError>> + Send;
+        parts: &[Part<'_>],
+        limits: Limits,
+    ) -> impl Future<Output = Result<Response, DeliveryError>> + Send;
 
     fn probe(
         &self,
@@ -62,14 +75,14 @@ pub(crate) trait Service: Send + Sync {
 
 /// Makes a service a [`Stream`] that no single line can block.
 ///
-/// A spurned batch is halved down to one line, and that line is then cut. If the request is refused
+/// A rejected batch is halved down to one line, and that line is then cut. If the request is refused
 /// even without the line's text, the line is not at fault and is kept.
-pub(crate) struct Narrowing<S> {
+pub(crate) struct Bisecting<S> {
     service: S,
     request_bytes: AtomicUsize,
 }
 
-impl<S: Service> Narrowing<S> {
+impl<S: Service> Bisecting<S> {
     pub fn new(service: S) -> Self {
         Self {
             service,
@@ -77,44 +90,44 @@ impl<S: Service> Narrowing<S> {
         }
     }
 
-    async fn narrow(
-        &self,
-        envelope: Envelope<'_>,
-        mut lines: &[Line<'_>],
-    ) -> Result<Sent, DeliveryError> {
-        let mut room = Room {
+    async fn bisect(&self, parts: &[Part<'_>]) -> Result<Sent, DeliveryError> {
+        let Some(first) = all_lines(parts).next() else {
+            return Ok(Sent::default());
+        };
+        let mut limits = Limits {
+            lines: S::MOST_LINES,
+            memory_bytes: memory_limit(parts),
             request_bytes: self.request_bytes.load(Relaxed),
             text_bytes: usize::MAX,
         };
         let mut last_refusal = None;
         let mut sent = loop {
-            let (error, count, excess_size) =
-                match self.service.offer(envelope, lines, room).await? {
-                    Answer::Taken(sent) => break sent,
-                    Answer::Spurned {
-                        error,
-                        lines,
-                        excess_size,
-                    } => (error, lines, excess_size),
-                };
+            let (error, count, excess_size) = match self.service.request(parts, limits).await? {
+                Response::Accepted(sent) => break sent,
+                Response::Rejected {
+                    error,
+                    lines,
+                    excess_size,
+                } => (error, lines, excess_size),
+            };
             if let Some(size) = excess_size {
                 self.request_bytes
                     .fetch_min((size / 2).max(SMALLEST_REQUEST), Relaxed);
             }
             if count == 1 {
-                let length = lines[0].record.message.len().min(room.text_bytes);
-                room.text_bytes = match length {
+                let length = first.record.message.len().min(limits.text_bytes);
+                limits.text_bytes = match length {
                     0 => return Err(error),
                     SHORT_LINE.. if excess_size.is_some() => length / 2,
                     _ => 0,
                 };
             }
-            lines = &lines[..count.div_ceil(2)];
+            limits.lines = count.div_ceil(2);
             last_refusal = Some(error);
         };
 
         match last_refusal {
-            Some(error) if room.text_bytes == 0 && sent.cut > 0 => {
+            Some(error) if limits.text_bytes == 0 && sent.cut > 0 => {
                 (sent.cut, sent.bytes) = (0, 0);
                 sent.refused.push(Refused {
                     index: 0,
@@ -133,13 +146,13 @@ impl<S: Service> Narrowing<S> {
     }
 }
 
-impl<S: Service> Stream for Narrowing<S> {
-    fn send<'a>(
-        &'a self,
-        envelope: Envelope<'a>,
-        lines: &'a [Line<'a>],
-    ) -> BoxFuture<'a, Result<Sent, DeliveryError>> {
-        Box::pin(self.narrow(envelope, lines))
+impl<S: Service> Stream for Bisecting<S> {
+    fn send<'a>(&'a self, parts: &'a [Part<'a>]) -> BoxFuture<'a, Result<Sent, DeliveryError>> {
+        Box::pin(self.bisect(parts))
+    }
+
+    fn mixes_names(&self) -> bool {
+        S::MIXES_NAMES
     }
 
     fn probe<'a>(&'a self, envelope: Envelope<'a>) -> BoxFuture<'a, Result<String, DeliveryError>> {
@@ -148,7 +161,7 @@ impl<S: Service> Stream for Narrowing<S> {
 }
 
 /// What became of one line of a request.
-pub(crate) enum Fate {
+pub(crate) enum Outcome {
     Accepted,
     Refused(&'static str, String),
     Deferred(DeliveryError),
@@ -156,27 +169,27 @@ pub(crate) enum Fate {
 
 /// What is counted for a line once it is accepted.
 #[derive(Clone, Copy)]
-pub(crate) struct Weight {
+pub(crate) struct LineSize {
     bytes: usize,
     is_cut: bool,
 }
 
 /// Sums up a request from each of its lines, in their order.
-pub(crate) fn tally(lines: impl IntoIterator<Item = (Weight, Fate)>) -> Sent {
+pub(crate) fn summarize(lines: impl IntoIterator<Item = (LineSize, Outcome)>) -> Sent {
     let mut sent = Sent::default();
-    for (index, (weight, fate)) in lines.into_iter().enumerate() {
+    for (index, (size, outcome)) in lines.into_iter().enumerate() {
         sent.covered += 1;
-        match fate {
-            Fate::Accepted => {
-                sent.bytes += weight.bytes as u64;
-                sent.cut += u64::from(weight.is_cut);
+        match outcome {
+            Outcome::Accepted => {
+                sent.bytes += size.bytes as u64;
+                sent.cut += u64::from(size.is_cut);
             }
-            Fate::Refused(reason, cause) => sent.refused.push(Refused {
+            Outcome::Refused(reason, cause) => sent.refused.push(Refused {
                 index,
                 reason,
                 cause,
             }),
-            Fate::Deferred(error) => sent
+            Outcome::Deferred(error) => sent
                 .deferred
                 .get_or_insert((Vec::new(), error))
                 .0
@@ -237,20 +250,12 @@ pub(crate) async fn call(
     method: Method,
     url: Url,
     authorization: Option<HeaderValue>,
-    content: Option<(&'static str, Vec<u8>)>,
+    content: Option<(&'static str, Payload)>,
 ) -> Result<Reply, DeliveryError> {
     let mut headers = HeaderMap::from_iter(authorization.map(|value| (AUTHORIZATION, value)));
-    let body = content.map_or_else(Bytes::new, |(content_type, body)| {
+    let body = content.map_or_else(Payload::default, |(content_type, body)| {
         headers.insert(CONTENT_TYPE, HeaderValue::from_static(content_type));
-        body.into()
+        body
     });
-    transport
-        .send(method, url, headers, reqwest::Body::from(body))
-        .await
-}
-
-/// Appends `text` as a JSON string.
-pub(crate) fn push_string(json: &mut Vec<u8>, text: &str) {
-    // Writing to a vector cannot fail.
-    let _ = serde_json::to_writer(json, text);
+    transport.send(method, url, headers, body).await
 }

@@ -6,7 +6,12 @@ use pincer_spec::{Format, Record, Source};
 
 use crate::DeliveryError;
 
-/// What the lines of one request have in common.
+/// A request may hold twice its lines' bytes, and this much more.
+const SPARE_MEMORY: usize = 256 << 10;
+/// Fewer bytes of lines count as this many, so that metadata does not split a request of short lines.
+const SMALLEST_OFFER: usize = 128 << 10;
+
+/// What the lines of one part have in common.
 #[derive(Clone, Copy, Debug)]
 pub struct Envelope<'a> {
     pub source: &'a Source,
@@ -27,7 +32,14 @@ pub struct Line<'a> {
     pub record: Record<'a>,
 }
 
-/// The outcome of one request.
+/// Lines of one source, in order. It is never empty.
+#[derive(Clone, Copy, Debug)]
+pub struct Part<'a> {
+    pub envelope: Envelope<'a>,
+    pub lines: &'a [Line<'a>],
+}
+
+/// The outcome of one request. Its counts and indexes run through the lines of all parts.
 #[derive(Debug, Default)]
 pub struct Sent {
     /// How many of the first lines it covered, which is at least one. Each of them was accepted,
@@ -53,14 +65,33 @@ pub struct Refused {
 }
 
 pub trait Stream: Send + Sync {
-    /// Makes one request, with as many of the first `lines` as the service's limits allow.
-    /// After an error, all of them are offered again.
-    fn send<'a>(
-        &'a self,
-        envelope: Envelope<'a>,
-        lines: &'a [Line<'a>],
-    ) -> BoxFuture<'a, Result<Sent, DeliveryError>>;
+    /// Makes one request, with as many of the first lines, through the parts in order, as the
+    /// service's limits allow. After an error, all of them are offered again.
+    ///
+    /// An error is put down to the first part. A later part that cannot be sent only ends the
+    /// request before it. Several calls may be under way at once.
+    fn send<'a>(&'a self, parts: &'a [Part<'a>]) -> BoxFuture<'a, Result<Sent, DeliveryError>>;
+
+    /// Whether parts with different `names` can share a request.
+    fn mixes_names(&self) -> bool {
+        true
+    }
 
     /// Tries the address and the credentials, and sends no line. Says what it could confirm.
     fn probe<'a>(&'a self, envelope: Envelope<'a>) -> BoxFuture<'a, Result<String, DeliveryError>>;
+}
+
+pub(crate) fn all_lines<'a>(parts: &[Part<'a>]) -> impl Iterator<Item = &'a Line<'a>> {
+    parts.iter().flat_map(|part| part.lines)
+}
+
+/// How much memory a request for these lines may hold. The caller charges its tenant for that.
+pub(crate) fn memory_limit(parts: &[Part<'_>]) -> usize {
+    let bytes = all_lines(parts).map(|line| line.record.prefix.len() + line.record.message.len());
+    2 * bytes.sum::<usize>().max(SMALLEST_OFFER) + SPARE_MEMORY
+}
+
+/// A line is cut if its encoding is longer than this, since escaping can make it seven times as long.
+pub(crate) fn encoded_limit(record: Record<'_>) -> usize {
+    (2 * record.message.len() + SPARE_MEMORY).max(1 << 20)
 }

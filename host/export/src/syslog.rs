@@ -11,18 +11,21 @@ use std::time::{Duration, Instant};
 use futures_util::future::BoxFuture;
 use pincer_spec::resource;
 use tokio::net::UdpSocket;
-use tokio::sync::Mutex;
 
 use self::connection::Connection;
-use self::message::{Batch, Encoder, Framing, Style};
+use self::message::{Batches, Framing, Style};
 use crate::error::Kind;
-use crate::tls::Trust;
+use crate::registry::Registry;
+use crate::single_flight::SingleFlight;
 use crate::transport::{Transport, root_cause};
-use crate::{DeliveryError, Envelope, Line, Sent, Stream};
+use crate::{DeliveryError, Envelope, Part, Sent, Stream};
 
 /// What rsyslog takes unless it is told otherwise.
 const DEFAULT_MESSAGE_BYTES: usize = 8096;
-const REQUEST_BYTES: usize = 256 << 10;
+/// A request ends with the batch that takes it past this, so that others get to use the connection.
+const REQUEST_BYTES: u64 = 2 << 20;
+/// How much of a request is encoded at a time.
+const BATCH_BYTES: usize = 64 << 10;
 /// UDP has no flow control, so it goes in bursts that a receiver's usual buffer holds.
 const BURST_BYTES: usize = 32 << 10;
 const BURST_DATAGRAMS: usize = 64;
@@ -33,40 +36,53 @@ const SOCKET_LIFE: Duration = Duration::from_secs(60);
 pub(crate) fn connect(
     syslog: &resource::Syslog,
     transport: Transport,
+    registry: &Registry,
 ) -> Result<Arc<dyn Stream>, DeliveryError> {
     let framing = match (syslog.protocol.as_str(), syslog.framing.as_str()) {
         ("udp", _) => Framing::Datagram,
         (_, "newline") => Framing::Newline,
         _ => Framing::OctetCounting,
     };
-    let trust = (syslog.protocol == "tls")
-        .then(|| Trust::new(&syslog.ca_certificate, syslog.insecure_skip_verify))
-        .transpose()?;
+    let has_tls = syslog.protocol == "tls";
+    let (authority, skips_verification) = (&syslog.ca_certificate, syslog.insecure_skip_verify);
+    let transport = if has_tls {
+        transport.trusting(authority, skips_verification, registry)?
+    } else {
+        transport
+    };
+    // A receiver may take a connection's framing from its first message.
+    let wire = (&syslog.address, has_tls, framing as u8);
+    let settings = (wire, authority, skips_verification, transport.is_admin);
+    let receiver = registry.get(settings, || Receiver {
+        address: syslog.address.clone(),
+        has_tls,
+        transport,
+        connection: SingleFlight::default(),
+        socket: SingleFlight::default(),
+    });
     let max_bytes = syslog
         .max_message_bytes
         .and_then(|bytes| bytes.try_into().ok());
     Ok(Arc::new(Syslog {
-        receiver: Receiver {
-            address: syslog.address.clone(),
-            trust,
-            transport,
-        },
+        receiver,
         style: Style {
             framing,
             facility: syslog.facility_number(),
             app_name: syslog.app_name.clone(),
             max_bytes: max_bytes.unwrap_or(DEFAULT_MESSAGE_BYTES),
         },
-        connection: Mutex::default(),
-        socket: Mutex::default(),
     }))
 }
 
+/// Shared by a tenant's rules that reach it in the same way.
 struct Receiver {
     address: String,
-    /// `None` without TLS.
-    trust: Option<Trust>,
+    has_tls: bool,
     transport: Transport,
+    /// The one that new requests use. It is locked while a request is written.
+    connection: SingleFlight<Option<Arc<Connection>>>,
+    /// With the time at which it was opened.
+    socket: SingleFlight<Option<(UdpSocket, Instant)>>,
 }
 
 impl Receiver {
@@ -99,71 +115,72 @@ impl Receiver {
         }
         Err(self.unreachable(&failure))
     }
+
+    async fn send_frames(&self, mut batches: Batches<'_>) -> Result<Sent, DeliveryError> {
+        let mut current = self.connection.lock().await?;
+        let write = async {
+            // Taken out, so that nothing follows half a frame if this request is cancelled.
+            let connection = match current.take() {
+                Some(connection) if connection.is_usable().await => connection,
+                _ => Arc::new(Connection::open(self).await?),
+            };
+            let mut writes = 0;
+            while batches.sent.bytes < REQUEST_BYTES
+                && let Some(batch) = batches.next(usize::MAX, BATCH_BYTES)
+            {
+                writes = connection.write(&batch.bytes).await?;
+            }
+            Ok((connection, writes))
+        };
+        let written = write.await;
+        let (connection, writes) = current.share(written)?;
+        *current = Some(connection.clone());
+        // Other requests may write meanwhile, and then share the wait.
+        drop(current);
+        connection.confirm(writes).await.map(|()| batches.sent)
+    }
+
+    async fn send_datagrams(&self, mut batches: Batches<'_>) -> Result<Sent, DeliveryError> {
+        let mut current = self.socket.lock().await?;
+        let (socket, opened) = match current.take() {
+            Some((socket, opened)) if opened.elapsed() < SOCKET_LIFE => (socket, opened),
+            _ => {
+                let socket = self.open_socket().await;
+                (current.share(socket)?, Instant::now())
+            }
+        };
+        let bursts = async {
+            while batches.sent.bytes < REQUEST_BYTES
+                && let Some(batch) = batches.next(BURST_DATAGRAMS, BURST_BYTES)
+            {
+                for datagram in batch.frames() {
+                    socket.send(datagram).await?;
+                }
+                tokio::time::sleep(PAUSE_AFTER_BURST).await;
+                // A host may say, by ICMP, that nothing listens.
+                socket.take_error()?.map_or(Ok(()), Err)?;
+            }
+            Ok(())
+        };
+        bursts.await.map_err(|error| self.unreachable(&error))?;
+        *current = Some((socket, opened));
+        Ok(batches.sent)
+    }
 }
 
 struct Syslog {
-    receiver: Receiver,
+    receiver: Arc<Receiver>,
     style: Style,
-    /// The one that new requests use.
-    connection: Mutex<Option<Arc<Mutex<Connection>>>>,
-    /// With the time at which it was opened.
-    socket: Mutex<Option<(UdpSocket, Instant)>>,
-}
-
-impl Syslog {
-    async fn send_frames(&self, frames: &[u8]) -> Result<(), DeliveryError> {
-        let connection = {
-            let mut current = self.connection.lock().await;
-            let connection = match current.take() {
-                Some(connection) if connection.lock().await.is_usable() => connection,
-                _ => Arc::new(Mutex::new(Connection::open(&self.receiver).await?)),
-            };
-            connection.lock().await.write(frames).await?;
-            current.insert(connection).clone()
-        };
-        // The rule's other requests may write first, and then share one wait.
-        tokio::task::yield_now().await;
-        connection.lock().await.confirm().await
-    }
-
-    async fn send_datagrams(&self, batch: &Batch) -> Result<(), DeliveryError> {
-        let mut current = self.socket.lock().await;
-        let (socket, opened) = match current.take() {
-            Some((socket, opened)) if opened.elapsed() < SOCKET_LIFE => (socket, opened),
-            _ => (self.receiver.open_socket().await?, Instant::now()),
-        };
-        let burst = async {
-            for datagram in batch.frames() {
-                socket.send(datagram).await?;
-            }
-            tokio::time::sleep(PAUSE_AFTER_BURST).await;
-            // A host may say, by ICMP, that nothing listens.
-            socket.take_error()?.map_or(Ok(()), Err)
-        };
-        burst
-            .await
-            .map_err(|error| self.receiver.unreachable(&error))?;
-        *current = Some((socket, opened));
-        Ok(())
-    }
 }
 
 impl Stream for Syslog {
-    fn send<'a>(
-        &'a self,
-        envelope: Envelope<'a>,
-        lines: &'a [Line<'a>],
-    ) -> BoxFuture<'a, Result<Sent, DeliveryError>> {
-        Box::pin(async move {
-            let encoder = Encoder::new(&self.style, envelope);
-            if self.style.framing == Framing::Datagram {
-                let batch = encoder.batch(&lines[..lines.len().min(BURST_DATAGRAMS)], BURST_BYTES);
-                self.send_datagrams(&batch).await.map(|()| batch.outcome)
-            } else {
-                let batch = encoder.batch(lines, REQUEST_BYTES);
-                self.send_frames(&batch.bytes).await.map(|()| batch.outcome)
-            }
-        })
+    fn send<'a>(&'a self, parts: &'a [Part<'a>]) -> BoxFuture<'a, Result<Sent, DeliveryError>> {
+        let batches = Batches::new(&self.style, parts);
+        if self.style.framing == Framing::Datagram {
+            Box::pin(self.receiver.send_datagrams(batches))
+        } else {
+            Box::pin(self.receiver.send_frames(batches))
+        }
     }
 
     fn probe<'a>(&'a self, _: Envelope<'a>) -> BoxFuture<'a, Result<String, DeliveryError>> {
@@ -176,9 +193,10 @@ impl Stream for Syslog {
                 ));
             }
             Connection::open(&self.receiver).await?;
-            Ok(match self.receiver.trust {
-                Some(_) => format!("{address} takes TLS connections"),
-                None => format!("{address} takes connections"),
+            Ok(if self.receiver.has_tls {
+                format!("{address} takes TLS connections")
+            } else {
+                format!("{address} takes connections")
             })
         })
     }

@@ -5,6 +5,7 @@ mod body;
 mod format;
 mod kafka;
 mod local;
+mod memory;
 mod mock;
 mod probes;
 mod s3_faults;
@@ -49,6 +50,7 @@ fn prepare(records: impl Records, compression: Compression) -> Body {
         Format::Raw,
         compression,
         None,
+        usize::MAX,
     )
     .unwrap()
 }

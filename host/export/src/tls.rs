@@ -1,6 +1,6 @@
 //! Whose certificates a rule accepts.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::crypto::{
@@ -49,11 +49,7 @@ impl Trust {
         let builder = ClientConfig::builder_with_provider(Arc::new(provider))
             .with_safe_default_protocol_versions()?;
         let builder = match self {
-            Self::System => {
-                let mut roots = RootCertStore::empty();
-                roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
-                builder.with_root_certificates(roots)
-            }
+            Self::System => builder.with_root_certificates(system_roots()?),
             Self::Only(roots) => builder.with_root_certificates(roots.clone()),
             Self::Anyone => builder
                 .dangerous()
@@ -61,6 +57,21 @@ impl Trust {
         };
         Ok(builder.with_no_client_auth())
     }
+}
+
+/// Read once, for all tenants.
+fn system_roots() -> Result<Arc<RootCertStore>, rustls::Error> {
+    static ROOTS: OnceLock<Arc<RootCertStore>> = OnceLock::new();
+    if let Some(roots) = ROOTS.get() {
+        return Ok(roots.clone());
+    }
+    let mut roots = RootCertStore::empty();
+    roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+    if roots.is_empty() {
+        let cause = "the system has no CA certificates";
+        return Err(rustls::Error::General(cause.into()));
+    }
+    Ok(ROOTS.get_or_init(|| roots.into()).clone())
 }
 
 /// Still checks that the server holds the key of the certificate that it shows.

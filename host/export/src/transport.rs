@@ -1,6 +1,7 @@
 //! The one way out over HTTP. Every destination gets the address policy, the timeouts and the cap
 //! on replies from here.
 
+mod dns;
 mod watch;
 pub mod web;
 
@@ -19,8 +20,10 @@ use tokio::sync::OnceCell;
 use tokio::time::{timeout, timeout_at};
 use url::{Host, Url};
 
+use self::dns::Resolver;
 use self::watch::Watch;
 use crate::error::{Kind, causes, quote};
+use crate::registry::Registry;
 use crate::tls::Trust;
 use crate::{AddressPolicy, DeliveryError};
 
@@ -56,11 +59,13 @@ enum Route {
     AdminLoopback,
 }
 
-/// The connection pools that all rules share, each made at its first use.
+/// The connection pools that a tenant's rules share, each made at its first use.
 pub(crate) struct Clients {
     policy: Arc<AddressPolicy>,
     timeouts: Timeouts,
+    resolver: Arc<Resolver>,
     trust: Trust,
+    tls: OnceCell<Arc<rustls::ClientConfig>>,
     /// By route, then without and with TLS. Plain HTTP must work where there are no TLS roots.
     pools: [[OnceCell<reqwest::Client>; 2]; 3],
 }
@@ -70,9 +75,36 @@ impl Clients {
         Self {
             policy: Arc::new(policy),
             timeouts,
+            resolver: Arc::default(),
             trust: Trust::System,
+            tls: OnceCell::new(),
             pools: Default::default(),
         }
+    }
+
+    pub fn for_tenant(&self, registry: &Registry) -> Arc<Self> {
+        registry.get((), || self.sibling(Trust::System, registry))
+    }
+
+    fn sibling(&self, trust: Trust, registry: &Registry) -> Self {
+        Self {
+            policy: self.policy.clone(),
+            timeouts: self.timeouts,
+            resolver: registry.get((), Resolver::default),
+            trust,
+            tls: OnceCell::new(),
+            pools: Default::default(),
+        }
+    }
+
+    async fn tls(&self) -> Result<&Arc<rustls::ClientConfig>, BoxError> {
+        let build = || async {
+            let trust = self.trust.clone();
+            // Loading the roots reads files.
+            let config = tokio::task::spawn_blocking(move || trust.client_config()).await??;
+            Ok(Arc::new(config))
+        };
+        self.tls.get_or_try_init(build).await
     }
 
     async fn get(&self, route: Route, is_tls: bool) -> Result<&reqwest::Client, DeliveryError> {
@@ -86,19 +118,24 @@ impl Clients {
                 .connect_timeout(self.timeouts.connect)
                 .pool_idle_timeout(KEEP_IDLE)
                 .pool_max_idle_per_host(8);
+            // An abandoned connection stays open until its queue is sent, unless the kernel ends it.
+            #[cfg(target_os = "linux")]
+            {
+                builder = builder.tcp_user_timeout(self.timeouts.stall + Duration::from_secs(1));
+            }
             if route != Route::Admin {
                 builder = builder.no_proxy();
             }
-            if route == Route::Tenant {
-                builder = builder.dns_resolver(PolicyResolver(self.policy.clone()));
-            }
-            if !is_tls {
-                builder = builder.tls_certs_only([]);
-            } else if !matches!(self.trust, Trust::System) {
-                builder = builder.tls_backend_preconfigured(self.trust.client_config()?);
-            }
-            // Loading the roots reads files.
-            Ok::<_, BoxError>(tokio::task::spawn_blocking(|| builder.build()).await??)
+            builder = builder.dns_resolver(PolicyResolver {
+                resolver: self.resolver.clone(),
+                policy: (route == Route::Tenant).then(|| self.policy.clone()),
+            });
+            builder = if is_tls {
+                builder.tls_backend_preconfigured(rustls::ClientConfig::clone(self.tls().await?))
+            } else {
+                builder.tls_certs_only([])
+            };
+            Ok::<_, BoxError>(builder.build()?)
         };
         self.pools[route as usize][usize::from(is_tls)]
             .get_or_try_init(build)
@@ -114,7 +151,7 @@ impl Clients {
     }
 }
 
-/// Sends requests on behalf of one rule.
+/// Sends requests on behalf of one rule, or of a tenant's rules with equal settings.
 #[derive(Clone)]
 pub(crate) struct Transport {
     clients: Arc<Clients>,
@@ -157,18 +194,27 @@ impl Transport {
         }
     }
 
-    /// A rule that chooses whom to trust gets connections of its own.
-    pub fn trusting(self, trust: Trust) -> Self {
-        if matches!(trust, Trust::System) {
-            return self;
+    /// From a rule's `caCertificate` and `insecureSkipVerify`. Only rules that trust the same
+    /// authorities share connections.
+    pub fn trusting(
+        self,
+        ca_certificate: &str,
+        skips_verification: bool,
+        registry: &Registry,
+    ) -> Result<Self, DeliveryError> {
+        if ca_certificate.is_empty() && !skips_verification {
+            return Ok(self);
         }
-        let clients = Arc::new(Clients {
-            policy: self.clients.policy.clone(),
-            timeouts: self.clients.timeouts,
-            trust,
-            pools: Default::default(),
-        });
-        Self { clients, ..self }
+        let clients = registry.try_get((ca_certificate, skips_verification), || {
+            let trust = Trust::new(ca_certificate, skips_verification);
+            trust.map(|trust| self.clients.sibling(trust, registry))
+        })?;
+        Ok(Self { clients, ..self })
+    }
+
+    /// For a connection that is not made here.
+    pub async fn tls(&self) -> Result<Arc<rustls::ClientConfig>, BoxError> {
+        self.clients.tls().await.cloned()
     }
 
     pub fn timeouts(&self) -> Timeouts {
@@ -185,7 +231,7 @@ impl Transport {
 
     /// The addresses of `host:port` that the rule may connect to.
     pub async fn resolve(&self, name: &str) -> Result<Vec<SocketAddr>, DeliveryError> {
-        let found = timeout(self.timeouts().connect, tokio::net::lookup_host(name)).await;
+        let found = timeout(self.timeouts().connect, self.clients.resolver.resolve(name)).await;
         let found = found
             .unwrap_or_else(|late| Err(late.into()))
             .map_err(|error| {
@@ -316,7 +362,7 @@ fn check_address(policy: &AddressPolicy, address: IpAddr) -> Result<(), Delivery
 
 /// Fails only if there were addresses, and none is allowed.
 fn keep_allowed(
-    addresses: impl Iterator<Item = SocketAddr>,
+    addresses: Vec<SocketAddr>,
     check: impl Fn(IpAddr) -> Result<(), DeliveryError>,
 ) -> Result<Vec<SocketAddr>, DeliveryError> {
     let mut allowed = Vec::new();
@@ -335,15 +381,21 @@ fn keep_allowed(
 
 /// Gives the connector only addresses that the policy allows. The addresses checked are thus the
 /// ones connected to, whatever the name resolves to at another time.
-struct PolicyResolver(Arc<AddressPolicy>);
+struct PolicyResolver {
+    resolver: Arc<Resolver>,
+    /// `None` for administrators.
+    policy: Option<Arc<AddressPolicy>>,
+}
 
 impl Resolve for PolicyResolver {
     fn resolve(&self, name: Name) -> Resolving {
-        let policy = self.0.clone();
+        let (resolver, policy) = (self.resolver.clone(), self.policy.clone());
         Box::pin(async move {
-            let found = tokio::net::lookup_host((name.as_str(), 0)).await?;
-            let allowed = keep_allowed(found, |address| check_address(&policy, address))?;
-            Ok(Box::new(allowed.into_iter()) as Addrs)
+            let mut found = resolver.resolve(&format!("{}:0", name.as_str())).await?;
+            if let Some(policy) = policy {
+                found = keep_allowed(found, |address| check_address(&policy, address))?;
+            }
+            Ok(Box::new(found.into_iter()) as Addrs)
         })
     }
 }

@@ -13,12 +13,13 @@ use pincer_spec::resource;
 use rustls::pki_types::PrivatePkcs8KeyDer;
 use rustls::pki_types::pem::PemObject;
 use serde_json::{Value, json};
-use tokio::sync::{Mutex, OnceCell};
+use tokio::sync::OnceCell;
 use url::Url;
 
 use crate::DeliveryError;
 use crate::error::Kind;
 use crate::service::{beneath, call, credential, error_code};
+use crate::single_flight::SingleFlight;
 use crate::transport::{Reply, Transport, parse_destination};
 
 const SCOPE: &str = "https://www.googleapis.com/auth/logging.write";
@@ -32,7 +33,7 @@ pub(super) struct Identity {
     transport: Transport,
     issuer: Issuer,
     /// With the time to replace it. Locked during the request, so that there is only one.
-    token: Mutex<Option<(HeaderValue, Instant)>>,
+    token: SingleFlight<Option<(HeaderValue, Instant)>>,
     cluster: OnceCell<Cluster>,
 }
 
@@ -79,20 +80,26 @@ impl Identity {
         Ok(Self {
             transport: transport.with_reply_limit(REPLY_BYTES),
             issuer,
-            token: Mutex::default(),
+            token: SingleFlight::default(),
             cluster: OnceCell::new(),
         })
     }
 
     /// An `Authorization` header's value.
     pub async fn token(&self) -> Result<HeaderValue, DeliveryError> {
-        let mut held = self.token.lock().await;
+        let mut held = self.token.lock().await?;
         if let Some((token, _)) = held
             .as_ref()
             .filter(|(_, renewal)| Instant::now() < *renewal)
         {
             return Ok(token.clone());
         }
+        let fetched = self.fetch_token().await;
+        let fetched = held.share(fetched)?;
+        Ok(held.insert(fetched).0.clone())
+    }
+
+    async fn fetch_token(&self) -> Result<(HeaderValue, Instant), DeliveryError> {
         let asked = Instant::now();
         let (server, reply, mend) = match &self.issuer {
             Issuer::Key(account) => (
@@ -131,12 +138,13 @@ impl Identity {
                 .unwrap_or(LIFE_SECONDS)
                 .min(LIFE_SECONDS),
         );
-        *held = Some((token.clone(), asked + life * 3 / 4));
-        Ok(token)
+        Ok((token, asked + life * 3 / 4))
     }
 
     pub async fn forget_token(&self) {
-        *self.token.lock().await = None;
+        if let Ok(mut held) = self.token.lock().await {
+            *held = None;
+        }
     }
 
     /// A rule with a key never asks, so that it can tell a tenant nothing of the node.
@@ -255,7 +263,10 @@ impl ServiceAccount {
             "grant_type=urn%3Aietf%3Aparams%3Aoauth%3Agrant-type%3Ajwt-bearer&assertion={signed}.{}",
             BASE64_URL_SAFE_NO_PAD.encode(signature)
         );
-        let content = Some(("application/x-www-form-urlencoded", form.into()));
+        let content = Some((
+            "application/x-www-form-urlencoded",
+            form.into_bytes().into(),
+        ));
         let reply = call(
             transport,
             Method::POST,

@@ -11,7 +11,9 @@ use pincer_spec::{Destination, Source, SourceType, resource};
 use serde_json::{Map, Value, json};
 
 use crate::Stream;
-use crate::service::testing::{Request, Sender, Server, assert_has, in_hours, line, lines, open};
+use crate::service::testing::{
+    Request, Sender, Server, assert_has, in_hours, line, lines, open, parts, senders,
+};
 
 static KEY: LazyLock<RsaKeyPair> =
     LazyLock::new(|| RsaKeyPair::generate(KeySize::Rsa2048).unwrap());
@@ -114,24 +116,26 @@ impl Strict {
     fn write(&mut self, request: &Request) -> (u16, Value) {
         let mut shared = request.json();
         let entries = shared["entries"].take();
-        let log = shared["logName"]
-            .as_str()
-            .unwrap()
-            .strip_prefix("projects/shop-1/logs/")
-            .unwrap();
-        let labels = shared["labels"].as_object().unwrap();
+        let entries = entries.as_array().unwrap();
+        let is_malformed = |entry: &Value| {
+            let log = entry["logName"].as_str().unwrap();
+            log.strip_prefix("projects/shop-1/logs/")
+                .unwrap()
+                .contains('/')
+                || entry["labels"].as_object().unwrap().len() > 64
+        };
         if request.body.len() > 10_485_760
-            || log.contains('/')
-            || labels.len() > 64
+            || entries.iter().any(is_malformed)
             || shared["partialSuccess"] != true
         {
             self.violations += 1;
             return error(400, "INVALID_ARGUMENT", json!([]));
         }
-        let (mut errors, shared_bytes) = (Map::new(), shared.to_string().len());
-        let entries = entries.as_array().unwrap();
+        let mut errors = Map::new();
         for (index, entry) in entries.iter().enumerate() {
             let text = entry["textPayload"].as_str().unwrap();
+            let shared_bytes =
+                entry["labels"].to_string().len() + entry["resource"].to_string().len();
             let time = DateTime::parse_from_rfc3339(entry["timestamp"].as_str().unwrap()).unwrap();
             let is_invalid = text.len() + shared_bytes > 256_000
                 || time.timestamp_nanos_opt().unwrap() > in_hours(24);
@@ -189,19 +193,27 @@ async fn entries_have_their_resource_severity_and_a_stable_id() {
     let mut sender = Sender::new(&["shop/web"]).labelled(&[("app.kubernetes.io/name", "web")]);
     sender.deliver(&*stream, &lines).await.unwrap();
     let place = json!({ "project_id": "shop-1", "location": "global", "cluster_name": "east", "namespace_name": "shop", "pod_name": "web-1", "container_name": "app" });
-    assert_eq!(
-        server.requests.lock()[1].json(),
+    let entry = |id: &str, time: &str, severity: &str, text: &str| {
         json!({
             "logName": "projects/shop-1/logs/shop%2Fweb",
             "resource": { "type": "k8s_container", "labels": place },
             "labels": { "compute.googleapis.com/resource_name": "node-1", "k8s-pod/app_kubernetes_io/name": "web" },
-            "partialSuccess": true,
-            "dryRun": false,
-            "entries": [
-                { "insertId": "00000000000000000000000000000abc-0000000009", "timestamp": "2025-01-06T12:00:00.000000001Z", "severity": "INFO", "textPayload": "a\u{FFFD}\u{FFFD}" },
-                { "insertId": "00000000000000000000000000000abc-0000000010", "timestamp": "2025-01-06T12:00:00Z", "severity": "ERROR", "textPayload": "" },
-            ],
+            "insertId": format!("00000000000000000000000000000abc-{id}"),
+            "timestamp": time, "severity": severity, "textPayload": text,
         })
+    };
+    let entries = [
+        entry(
+            "0000000009",
+            "2025-01-06T12:00:00.000000001Z",
+            "INFO",
+            "a\u{FFFD}\u{FFFD}",
+        ),
+        entry("0000000010", "2025-01-06T12:00:00Z", "ERROR", ""),
+    ];
+    assert_eq!(
+        server.requests.lock()[1].json(),
+        json!({ "partialSuccess": true, "dryRun": false, "entries": entries })
     );
 
     sender.source = Source {
@@ -210,7 +222,7 @@ async fn entries_have_their_resource_severity_and_a_stable_id() {
         ..Source::default()
     };
     sender.deliver(&*stream, &lines).await.unwrap();
-    let body = server.requests.lock()[2].json();
+    let body = server.requests.lock()[2].json()["entries"][0].take();
     assert_eq!(
         [
             &body["resource"]["type"],
@@ -397,4 +409,38 @@ async fn bad_names_bad_keys_and_a_tenants_closed_token_address_send_nothing() {
         );
     }
     assert!(server.requests.lock().is_empty());
+}
+
+#[tokio::test]
+async fn many_sources_share_a_request_that_ends_before_a_bad_name() {
+    let faults = vec![("quota", 8)];
+    let model = Strict {
+        faults,
+        ..Strict::default()
+    };
+    let server = Server::start(model, Strict::answer).await;
+    let mut senders = senders(112, |number| vec![format!("log-{number}")]);
+    senders[110].names = vec!["a b".into()];
+    let messages = vec!["x".repeat(100); 10];
+    let (lines, late) = (lines(&messages), lines(&["quota"; 10]));
+    let mut parts = parts(&senders, &lines);
+    parts[109].lines = &late;
+    let sent = connect(&server.url).send(&parts).await.unwrap();
+    assert_eq!(sent.covered, 1100);
+    assert!(sent.deferred.unwrap().0.into_iter().eq(1090..1100));
+    // The first asked for the token.
+    assert_eq!(server.requests.lock().len(), 2);
+    let model = server.model.lock();
+    assert_eq!(model.texts().len(), 1090);
+    for (index, entry) in model.entries.iter().enumerate() {
+        let source = index / 10;
+        assert_eq!(
+            entry["logName"],
+            format!("projects/shop-1/logs/log-{source}")
+        );
+        assert_eq!(
+            entry["resource"]["labels"]["pod_name"],
+            format!("web-{source}")
+        );
+    }
 }

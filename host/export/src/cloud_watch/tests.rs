@@ -6,7 +6,9 @@ use pincer_testbed::moto::{Moto, REGION};
 use serde_json::{Value, json};
 
 use crate::Stream;
-use crate::service::testing::{Request, Sender, Server, assert_has, in_hours, line, lines, open};
+use crate::service::testing::{
+    Request, Sender, Server, assert_has, in_hours, line, lines, open, parts, senders,
+};
 
 const NAMES: &[&str] = &["/k8s/shop", "web-1/app"];
 
@@ -286,6 +288,22 @@ async fn bad_names_closed_addresses_and_missing_keys_send_nothing() {
         assert_has(&error.to_string(), &[words]);
     }
     assert!(server.requests.lock().is_empty());
+}
+
+#[tokio::test]
+async fn the_sources_of_one_log_stream_share_a_call() {
+    let server = Server::start(Strict::default(), Strict::answer).await;
+    let stream = connect(&server.url);
+    let mut senders = senders(111, |_| NAMES.iter().map(|name| (*name).into()).collect());
+    senders[110].names[1] = "other".into();
+    let messages = vec!["x".repeat(100); 10];
+    let (lines, ahead) = (lines(&messages), [line(0, in_hours(3), b"too new")]);
+    let mut parts = parts(&senders, &lines);
+    parts[1].lines = &ahead;
+    let sent = stream.send(&parts).await.unwrap();
+    assert_eq!((sent.covered, sent.refused[0].index), (1091, 10));
+    assert_eq!(server.model.lock().messages().len(), 1090);
+    assert!(!stream.mixes_names());
 }
 
 #[tokio::test]

@@ -1,93 +1,98 @@
 //! A line as a document, with the fields that Fluentd's Kubernetes filter gives it.
 
 use std::borrow::Cow;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io::Write;
 
-use serde_json::{Map, Value};
-
-use crate::service::push_string;
+use crate::service::{Wrapper, push_string};
 use crate::stream::{Envelope, Line};
 use crate::zone::Rfc3339;
 
-pub(super) struct Documents {
-    segment: u128,
-    /// The fields that all lines share, and the closing brace.
-    ending: Vec<u8>,
-}
+/// The action up to the line's number, and the fields that the part's documents share.
+pub(super) fn wrapper(index: &str, envelope: Envelope<'_>) -> Wrapper {
+    let mut head = br#"{"create":{"_index":"#.to_vec();
+    push_string(&mut head, index);
+    // Writing to a vector cannot fail.
+    let _ = write!(head, r#","_id":"{:032x}-"#, envelope.segment);
 
-impl Documents {
-    pub fn new(envelope: Envelope<'_>) -> Self {
-        let source = envelope.source;
-        let mut kubernetes = present(&[
-            ("cluster_name", &source.cluster),
-            ("host", envelope.node),
-            ("namespace_name", &source.namespace),
-            ("pod_name", &source.pod),
-            ("pod_id", &source.pod_uid),
-            ("container_name", &source.container),
-        ]);
-        if !source.labels.is_empty() {
-            kubernetes.insert("labels".into(), labels(&source.labels).into());
-        }
-        let mut shared = present(&[
-            ("source_type", source.source_type.as_str()),
-            ("source_path", &source.source_path),
-        ]);
-        shared.insert("kubernetes".into(), kubernetes.into());
-        Self {
-            segment: envelope.segment,
-            ending: Value::Object(shared)
-                .to_string()
-                .replacen('{', ",", 1)
-                .into(),
-        }
+    let source = envelope.source;
+    let mut tail = Vec::with_capacity(512);
+    let origin = [
+        ("source_type", source.source_type.as_str()),
+        ("source_path", &source.source_path),
+    ];
+    push_present(&mut tail, &origin);
+    tail.extend_from_slice(br#","kubernetes":{"#);
+    let kubernetes = [
+        ("cluster_name", source.cluster.as_str()),
+        ("host", envelope.node),
+        ("namespace_name", &source.namespace),
+        ("pod_name", &source.pod),
+        ("pod_id", &source.pod_uid),
+        ("container_name", &source.container),
+    ];
+    push_present(&mut tail, &kubernetes);
+    if !source.labels.is_empty() {
+        push_key(&mut tail, "labels");
+        push_labels(&mut tail, &source.labels);
     }
-
-    /// Appends the action and the document, a line each.
-    pub fn push(&self, body: &mut Vec<u8>, line: &Line<'_>, text: &str) {
-        // Writing to a vector cannot fail.
-        let _ = writeln!(
-            body,
-            r#"{{"create":{{"_id":"{:032x}-{}"}}}}"#,
-            self.segment, line.number
-        );
-        let stream = if line.record.is_stderr {
-            "stderr"
-        } else {
-            "stdout"
-        };
-        let time = Rfc3339::new(line.record.time, 0);
-        let _ = write!(
-            body,
-            r#"{{"@timestamp":"{time}","stream":"{stream}","log":"#
-        );
-        push_string(body, &unlike_a_date(text));
-        body.extend_from_slice(&self.ending);
-        body.push(b'\n');
+    tail.extend_from_slice(b"}}\n");
+    Wrapper {
+        head,
+        tail,
+        text_bytes: usize::MAX,
     }
 }
 
-fn present(fields: &[(&str, &str)]) -> Map<String, Value> {
-    (fields.iter())
-        .filter(|(_, value)| !value.is_empty())
-        .map(|(name, value)| ((*name).to_owned(), unlike_a_date(value).into()))
-        .collect()
+/// Appends the rest of the action, and the start of the document.
+pub(super) fn write_line(body: &mut Vec<u8>, line: &Line<'_>, text: &str) {
+    let stream = if line.record.is_stderr {
+        "stderr"
+    } else {
+        "stdout"
+    };
+    let (number, time) = (line.number, Rfc3339::new(line.record.time, 0));
+    let _ = write!(
+        body,
+        "{number}\"}}}}\n{{\"@timestamp\":\"{time}\",\"stream\":\"{stream}\",\"log\":"
+    );
+    push_string(body, &unlike_a_date(text));
+}
+
+fn push_key(json: &mut Vec<u8>, key: &str) {
+    if json.last() != Some(&b'{') {
+        json.push(b',');
+    }
+    push_string(json, key);
+    json.push(b':');
+}
+
+fn push_present(json: &mut Vec<u8>, fields: &[(&str, &str)]) {
+    for (name, value) in fields.iter().filter(|(_, value)| !value.is_empty()) {
+        push_key(json, name);
+        push_string(json, &unlike_a_date(value));
+    }
 }
 
 /// A dot would make `app` both a text and an object beside `app.kubernetes.io/name`, so it becomes
 /// `_`. A key that is then taken gets more of them.
-fn labels(labels: &BTreeMap<String, String>) -> Map<String, Value> {
-    let (dotted, plain): (Vec<_>, Vec<_>) = labels.iter().partition(|(key, _)| key.contains('.'));
-    let mut fields = Map::new();
-    for (key, value) in plain.into_iter().chain(dotted) {
-        let mut key = key.replace('.', "_");
-        while key.trim().is_empty() || fields.contains_key(&key) {
-            key.push('_');
+fn push_labels(json: &mut Vec<u8>, labels: &BTreeMap<String, String>) {
+    json.push(b'{');
+    let mut renamed = BTreeSet::new();
+    for (key, value) in labels {
+        if key.contains('.') || key.trim().is_empty() {
+            let mut key = key.replace('.', "_");
+            while labels.contains_key(&key) || renamed.contains(&key) {
+                key.push('_');
+            }
+            push_key(json, &key);
+            renamed.insert(key);
+        } else {
+            push_key(json, key);
         }
-        fields.insert(key, unlike_a_date(value).into());
+        push_string(json, &unlike_a_date(value));
     }
-    fields
+    json.push(b'}');
 }
 
 /// A field whose first value reads as a date is mapped as one, and the index then refuses every

@@ -5,7 +5,9 @@ use pincer_testbed::opensearch::OpenSearch;
 use serde_json::{Value, json};
 
 use crate::Stream;
-use crate::service::testing::{Request, Sender, Server, assert_has, line, lines, open};
+use crate::service::testing::{
+    Request, Sender, Server, assert_has, line, lines, open, parts, senders,
+};
 
 fn config(url: &str) -> resource::Elasticsearch {
     resource::Elasticsearch {
@@ -60,7 +62,7 @@ async fn a_document_has_fluentds_fields_and_a_stable_id() {
 
     let request = server.requests.lock().remove(0);
     assert!(
-        request.target.starts_with("/base/50%25/_bulk?"),
+        request.target.starts_with("/base/_bulk?"),
         "{}",
         request.target
     );
@@ -76,7 +78,7 @@ async fn a_document_has_fluentds_fields_and_a_stable_id() {
     assert_eq!(
         parts,
         [
-            json!({ "create": { "_id": "00000000000000000000000000000abc-7" } }),
+            json!({ "create": { "_index": "50%", "_id": "00000000000000000000000000000abc-7" } }),
             json!({
                 "@timestamp": "2025-01-06T12:00:00.12Z", "stream": "stderr", "log": "a\u{FFFD}\u{FFFD}\n\"b", "source_type": "stdstream",
                 "kubernetes": {
@@ -89,7 +91,7 @@ async fn a_document_has_fluentds_fields_and_a_stable_id() {
 }
 
 #[tokio::test]
-async fn each_item_has_its_own_fate() {
+async fn each_item_has_its_own_outcome() {
     let server = Server::start((), |(), _| {
         let item = |status, kind| json!({ "create": { "status": status, "error": { "type": kind, "reason": "private" } } });
         let items = [item(201, ""), item(429, "busy"), item(400, "mapper_parsing_exception"), item(409, ""), item(400, "it said private")];
@@ -208,6 +210,56 @@ async fn bad_names_and_closed_addresses_send_nothing() {
 }
 
 #[tokio::test]
+async fn many_sources_share_a_request_that_ends_before_a_bad_name() {
+    let server = Server::start(Vec::new(), accept).await;
+    let stream = connect(config(&server.url));
+    let mut senders = senders(112, |number| vec![format!("logs-{}", number % 3)]);
+    senders[110].names = vec!["Bad".into()];
+    let messages = vec!["x".repeat(100); 10];
+    let lines = lines(&messages);
+    let parts = parts(&senders, &lines);
+    assert_eq!(stream.send(&parts).await.unwrap().covered, 1100);
+    assert_eq!(
+        stream.send(&parts[110..]).await.unwrap_err().kind(),
+        "config"
+    );
+
+    let requests = server.requests.lock();
+    assert_eq!(requests.len(), 1);
+    let objects: Vec<Value> = (requests[0].text().lines())
+        .map(|text| serde_json::from_str(text).unwrap())
+        .collect();
+    assert_eq!(objects.len(), 2200);
+    for (index, pair) in objects.chunks(2).enumerate() {
+        let (source, number) = (index / 10, index % 10);
+        let action = json!({ "_index": format!("logs-{}", source % 3), "_id": format!("{source:032x}-{number}") });
+        assert_eq!(pair[0]["create"], action);
+        assert_eq!(pair[1]["kubernetes"]["pod_name"], format!("web-{source}"));
+    }
+}
+
+#[tokio::test]
+async fn halving_works_across_parts() {
+    let server = Server::start(Vec::new(), |stored, request| {
+        if request.text().contains("web-2") {
+            (400, Value::Null)
+        } else {
+            accept(stored, request)
+        }
+    })
+    .await;
+    let stream = connect(config(&server.url));
+    let (senders, lines) = (senders(4, |_| vec!["logs".into()]), lines(&["a", "b", "c"]));
+    let parts = parts(&senders, &lines);
+    assert_eq!(stream.send(&parts).await.unwrap().covered, 6);
+    assert_eq!(
+        stream.send(&parts[2..]).await.unwrap_err().kind(),
+        "rejected"
+    );
+    assert_eq!(*server.model.lock(), ["a", "b", "c", "a", "b", "c"]);
+}
+
+#[tokio::test]
 #[ignore = "needs OpenSearch: run `cargo xtask e2e`"]
 async fn opensearch() {
     let server = OpenSearch::start();
@@ -222,6 +274,7 @@ async fn opensearch() {
     no_label_or_text_spoils_the_mapping(&server, &*stream).await;
     a_retry_adds_nothing(&server, &*stream).await;
     only_a_documents_own_fault_drops_it(&server, &*stream).await;
+    one_indexs_fault_leaves_the_other_parts_alone(&server, &*stream).await;
     data_streams_need_a_template(&server).await;
 }
 
@@ -337,6 +390,21 @@ async fn only_a_documents_own_fault_drops_it(server: &OpenSearch, stream: &dyn S
     }
 }
 
+/// Uses the indexes that the step before has set up.
+async fn one_indexs_fault_leaves_the_other_parts_alone(server: &OpenSearch, stream: &dyn Stream) {
+    let indexes = ["open", "keyword", "piped", "closed", "open"];
+    let senders = senders(5, |number| vec![indexes[number].into()]);
+    let messages = ["short".into(), "long".repeat(9000)];
+    let lines = lines(&messages);
+    let sent = stream.send(&parts(&senders, &lines)).await.unwrap();
+    let refused: Vec<_> = sent.refused.iter().map(|line| line.index).collect();
+    assert_eq!(
+        (sent.covered, refused, sent.deferred.unwrap().0),
+        (10, vec![3], vec![4, 5, 6, 7])
+    );
+    assert_eq!(server.documents("open").len(), 4);
+}
+
 async fn data_streams_need_a_template(server: &OpenSearch) {
     let config = resource::Elasticsearch {
         data_stream: true,
@@ -364,4 +432,14 @@ async fn data_streams_need_a_template(server: &OpenSearch) {
         "flow-shop"
     );
     assert_eq!(server.documents("flow-shop").len(), 2);
+
+    let senders = senders(3, |number| {
+        vec![["flow-a", "untemplated", "flow-b"][number].into()]
+    });
+    let lines = lines(&["a"]);
+    let sent = connect(config)
+        .send(&parts(&senders, &lines))
+        .await
+        .unwrap();
+    assert_eq!((sent.covered, server.documents("flow-a").len()), (1, 1));
 }

@@ -7,16 +7,17 @@
 
 use std::ffi::{CStr, CString, c_char, c_int, c_void};
 use std::net::{IpAddr, Ipv4Addr};
-use std::ptr::{self, NonNull};
+use std::ptr;
 use std::time::Duration;
 
 use parking_lot::{Mutex, MutexGuard};
 use rdkafka::client::Client;
-use rdkafka::error::{KafkaError, KafkaResult, RDKafkaErrorCode as Code};
+use rdkafka::error::{KafkaResult, RDKafkaErrorCode as Code};
 use rdkafka::metadata::Metadata;
-use rdkafka::types::{RDKafka, RDKafkaMessage, RDKafkaRespErr, RDKafkaTopic, RDKafkaType};
+use rdkafka::types::{RDKafka, RDKafkaMessage, RDKafkaRespErr, RDKafkaType};
 use rdkafka::{ClientConfig, ClientContext, bindings};
 
+use super::settings::Target;
 use crate::DeliveryError;
 use crate::transport::Transport;
 
@@ -30,7 +31,7 @@ unsafe extern "C" {
 /// What the callbacks have reported.
 #[derive(Default)]
 pub(super) struct Events {
-    /// Each record's index and fate.
+    /// Each record's number and result.
     pub deliveries: Vec<(usize, Code)>,
     /// The latest error of each of the few kinds that librdkafka raises, the latest last.
     pub errors: Vec<(Code, String)>,
@@ -46,13 +47,10 @@ impl ClientContext for Context {}
 
 pub(super) struct Producer {
     client: Client<Context>,
-    /// Belongs to `client`, and is released before it.
-    topic: NonNull<RDKafkaTopic>,
 }
 
 impl Producer {
-    pub fn new(config: &ClientConfig, topic: &str, transport: Transport) -> KafkaResult<Self> {
-        let topic = CString::new(topic)?;
+    pub fn new(config: &ClientConfig, transport: Transport) -> KafkaResult<Self> {
         let native = config.create_native_config()?;
         // SAFETY: `native` is a live configuration, and `Client::new` makes its opaque pointer the
         // `Context` that the callbacks expect. OpenSSL takes null for its default settings.
@@ -69,13 +67,7 @@ impl Producer {
             events: Mutex::default(),
         };
         let client = Client::new(config, native, RDKafkaType::RD_KAFKA_PRODUCER, context)?;
-        // SAFETY: the client is live, the name is copied, and null means the client's settings.
-        let topic = unsafe {
-            bindings::rd_kafka_topic_new(client.native_ptr(), topic.as_ptr(), ptr::null_mut())
-        };
-        let topic = NonNull::new(topic)
-            .ok_or_else(|| KafkaError::ClientCreation("the topic cannot be used".into()))?;
-        Ok(Self { client, topic })
+        Ok(Self { client })
     }
 
     /// Do not hold it while calling anything else here.
@@ -105,31 +97,56 @@ impl Producer {
         outcome == RDKafkaRespErr::RD_KAFKA_RESP_ERR_NO_ERROR
     }
 
-    /// Queues a record, whose fate comes as an event with `index`. An empty key means none.
-    pub fn enqueue(&self, index: usize, partition: Option<i32>, key: &[u8], value: &[u8]) {
-        // SAFETY: the topic is live. Key and value are only read, to be copied, and the opaque
-        // pointer is never followed.
-        let outcome = unsafe {
-            bindings::rd_kafka_produce(
-                self.topic.as_ptr(),
-                partition.unwrap_or(ANY_PARTITION),
-                bindings::RD_KAFKA_MSG_F_COPY,
-                value.as_ptr().cast_mut().cast(),
-                value.len(),
-                if key.is_empty() {
-                    ptr::null()
-                } else {
-                    key.as_ptr().cast()
-                },
-                key.len(),
-                ptr::without_provenance_mut(index),
-            )
-        };
-        if outcome != 0 {
-            // SAFETY: it reads a variable of this thread.
-            let code = unsafe { bindings::rd_kafka_last_error() };
-            self.events().deliveries.push((index, code.into()));
+    /// Queues records, numbered from `first`. The result of each comes as an event.
+    pub fn enqueue<'a>(
+        &self,
+        target: &Target,
+        first: usize,
+        values: impl Iterator<Item = &'a [u8]>,
+    ) {
+        let topic = CString::new(&*target.topic).map_or(ptr::null_mut(), |name| {
+            // SAFETY: the client is live, the name is copied, and null means the client's settings.
+            unsafe {
+                bindings::rd_kafka_topic_new(
+                    self.client.native_ptr(),
+                    name.as_ptr(),
+                    ptr::null_mut(),
+                )
+            }
+        });
+        if topic.is_null() {
+            let failures = (first..)
+                .zip(values)
+                .map(|(number, _)| (number, Code::InvalidTopic));
+            return self.events().deliveries.extend(failures);
         }
+        let key = match target.key.as_str() {
+            "" => ptr::null(),
+            key => key.as_ptr().cast(),
+        };
+        for (number, value) in (first..).zip(values) {
+            // SAFETY: the topic is live. Key and value are only read, to be copied, and the opaque
+            // pointer is never followed.
+            let outcome = unsafe {
+                bindings::rd_kafka_produce(
+                    topic,
+                    target.partition.unwrap_or(ANY_PARTITION),
+                    bindings::RD_KAFKA_MSG_F_COPY,
+                    value.as_ptr().cast_mut().cast(),
+                    value.len(),
+                    key,
+                    target.key.len(),
+                    ptr::without_provenance_mut(number),
+                )
+            };
+            if outcome != 0 {
+                // SAFETY: it reads a variable of this thread.
+                let code = unsafe { bindings::rd_kafka_last_error() };
+                self.events().deliveries.push((number, code.into()));
+            }
+        }
+        // SAFETY: this is the one release of our reference. Queued records hold their own.
+        unsafe { bindings::rd_kafka_topic_destroy(topic) };
     }
 
     /// Sends what is queued and runs the callbacks, until nothing is left or `limit` has passed.
@@ -150,8 +167,6 @@ impl Drop for Producer {
         // SAFETY: the client is live.
         unsafe { bindings::rd_kafka_purge(self.client.native_ptr(), all) };
         self.flush(Duration::from_secs(1));
-        // SAFETY: this is the one release of the topic, and the client is dropped after it.
-        unsafe { bindings::rd_kafka_topic_destroy(self.topic.as_ptr()) };
     }
 }
 

@@ -14,6 +14,7 @@ use url::{Url, form_urlencoded};
 
 use crate::DeliveryError;
 use crate::error::{Kind, quote};
+use crate::single_flight::SingleFlight;
 use crate::transport::{Transport, parse_destination};
 
 /// For a reply that does not say.
@@ -35,7 +36,7 @@ pub(super) struct Issuer {
     form: String,
     secrets: Vec<String>,
     /// With the time to replace it.
-    held: Option<(Token, Instant)>,
+    held: SingleFlight<Option<(Token, Instant)>>,
 }
 
 impl Issuer {
@@ -79,22 +80,26 @@ impl Issuer {
             headers,
             form: form.finish(),
             secrets: vec![secret.to_owned(), encode(secret), login, query],
-            held: None,
+            held: SingleFlight::default(),
         })
     }
 
     /// A token with at least a quarter of its life left.
-    pub async fn token(&mut self) -> Result<Token, DeliveryError> {
-        let held = match self.held.take() {
-            Some((token, renewal)) if Instant::now() < renewal => (token, renewal),
-            _ => self.fetch().await?,
+    pub async fn token(&self) -> Result<Token, DeliveryError> {
+        let mut held = self.held.lock().await?;
+        let current = match held.take() {
+            Some((token, renewal)) if Instant::now() < renewal => Ok((token, renewal)),
+            _ => self.fetch().await,
         };
-        Ok(self.held.insert(held).0.clone())
+        let current = held.share(current)?;
+        Ok(held.insert(current).0.clone())
     }
 
     /// For a token that the brokers refused.
-    pub fn forget(&mut self) {
-        self.held = None;
+    pub async fn forget(&self) {
+        if let Ok(mut held) = self.held.lock().await {
+            *held = None;
+        }
     }
 
     async fn fetch(&self) -> Result<(Token, Instant), DeliveryError> {

@@ -7,26 +7,44 @@ use rdkafka::ClientConfig;
 use rdkafka::config::RDKafkaLogLevel;
 use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
 
+use super::oauth::Issuer;
 use crate::DeliveryError;
 use crate::error::{Kind, quote};
 use crate::transport::Transport;
 
 /// How long a request may take, the producer's own retries included.
 pub(super) const REQUEST_TIMEOUT: Duration = Duration::from_secs(30);
-/// Each bootstrap server costs a thread, and any one of them leads to the rest.
-const MAX_BOOTSTRAP_SERVERS: usize = 8;
+/// Each bootstrap server costs a thread, and any one of them leads to the rest. A producer that
+/// reaches none is replaced by one that picks again.
+const MAX_BOOTSTRAP_SERVERS: usize = 2;
 /// Lobster's.
 const DEFAULT_RETRIES: i64 = 3;
 const DEFAULT_RETRY_BACKOFF: Duration = Duration::from_millis(100);
 
-pub(super) struct Settings {
-    config: ClientConfig,
-    brokers: Vec<String>,
+/// What is a rule's own, and goes with each request.
+pub(super) struct Target {
     pub topic: String,
     /// `None` leaves the choice to the key's hash, or to chance.
     pub partition: Option<i32>,
     /// Empty for none.
     pub key: String,
+}
+
+impl Target {
+    pub fn new(kafka: &resource::Kafka) -> Self {
+        Self {
+            topic: kafka.topic.clone(),
+            partition: kafka.partition.filter(|&partition| partition > 0),
+            key: kafka.key.clone(),
+        }
+    }
+}
+
+/// What the rules on one producer have in common.
+pub(super) struct Settings {
+    config: ClientConfig,
+    brokers: Vec<String>,
+    pub issuer: Option<Issuer>,
     pub transport: Transport,
     secrets: Vec<String>,
 }
@@ -80,8 +98,9 @@ impl Settings {
             .set("topic.metadata.propagation.max.ms", "3000")
             // Far above the usual limit, so that the topic's own decides.
             .set("message.max.bytes", "16777216")
-            .set("queue.buffering.max.kbytes", "32768")
-            // Replies are acknowledgements and one topic's metadata.
+            // The caller bounds what is under way, and a full queue would fail innocent requests.
+            .set("queue.buffering.max.messages", "0")
+            // Replies are acknowledgements and the metadata of the topics in use.
             .set("receive.message.max.bytes", "1048576")
             .set("enable.metrics.push", "false");
 
@@ -101,9 +120,10 @@ impl Settings {
         } else if has_tls {
             config.set("ssl.ca.pem", &tls.ca_certificate);
         }
+        let uses_tokens = has_sasl && sasl.mechanism == "OAUTHBEARER";
         if has_sasl {
             config.set("sasl.mechanism", &sasl.mechanism);
-            if sasl.mechanism != "OAUTHBEARER" {
+            if !uses_tokens {
                 config
                     .set("sasl.username", &sasl.user)
                     .set("sasl.password", sasl.password.expose());
@@ -112,9 +132,7 @@ impl Settings {
         let settings = Self {
             config,
             brokers: kafka.brokers.clone(),
-            topic: kafka.topic.clone(),
-            partition: kafka.partition.filter(|&partition| partition > 0),
-            key: kafka.key.clone(),
+            issuer: (uses_tokens.then(|| Issuer::new(sasl, transport.clone()))).transpose()?,
             transport,
             secrets: vec![sasl.password.expose().to_owned()],
         };
@@ -148,12 +166,18 @@ impl Settings {
         )
     }
 
-    pub fn too_large(&self) -> DeliveryError {
-        self.explain(Code::MessageSizeTooLarge, "", None)
+    pub fn too_large(&self, target: &Target) -> DeliveryError {
+        self.explain(target, Code::MessageSizeTooLarge, "", None)
     }
 
     /// `reason` is librdkafka's, and may hold a broker's words.
-    pub fn explain(&self, code: Code, reason: &str, token: Option<&str>) -> DeliveryError {
+    pub fn explain(
+        &self,
+        target: &Target,
+        code: Code,
+        reason: &str,
+        token: Option<&str>,
+    ) -> DeliveryError {
         let (kind, mend) = match code {
             Code::Authentication
             | Code::SaslAuthenticationFailed
@@ -193,7 +217,7 @@ impl Settings {
         secrets.extend(token.map(str::to_owned));
         let cause = format!(
             "Kafka's topic `{}`: {code} {}",
-            self.topic,
+            target.topic,
             quote(reason, &secrets)
         );
         DeliveryError::new(kind, cause.trim_end(), mend)

@@ -9,6 +9,8 @@ use crate::DeliveryError;
 use crate::aws::{Identity, why_unanswered};
 use crate::error::{Kind, causes, quote};
 
+const TOO_LARGE_MEND: &str = "raise the store's size limit, or set `compression`";
+
 pub(super) struct Failure {
     /// `None` if no reply came.
     pub status: Option<u16>,
@@ -48,7 +50,8 @@ impl S3Bucket {
         let mut failure =
             DeliveryError::from_status(&self.server(), status, &quote(&words, &self.secrets()));
         if let Some((kind, mend)) = error.code().and_then(diagnose) {
-            failure = failure.diagnosed(kind, mend).arrived_if(false);
+            failure = (failure.diagnosed(kind, mend).arrived_if(false))
+                .too_large_if(mend == TOO_LARGE_MEND);
         }
         Failure {
             status: Some(status),
@@ -110,6 +113,7 @@ fn diagnose(code: &str) -> Option<(Kind, &'static str)> {
             Kind::Rejected,
             "the body was damaged on its way; check any proxy if this goes on",
         ),
+        "EntityTooLarge" | "MaxMessageLengthExceeded" => (Kind::Rejected, TOO_LARGE_MEND),
         "InvalidTag" => (Kind::Rejected, "correct `tags`"),
         "NotImplemented" => (
             Kind::Rejected,

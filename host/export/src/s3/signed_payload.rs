@@ -26,7 +26,7 @@ impl SignedPayload {
             .flatten();
         let digest = digest.map_err(|error| DeliveryError::unreadable_segment(&error))?;
         Ok(Self {
-            sha256: digest.iter().map(|byte| format!("{byte:02x}")).collect(),
+            sha256: hex::encode(digest),
         })
     }
 }

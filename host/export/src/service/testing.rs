@@ -12,10 +12,29 @@ use pincer_spec::{Destination, Record, Source};
 use serde_json::Value;
 use tokio::task::JoinHandle;
 
-use crate::{AddressPolicy, Connector, DeliveryError, Envelope, Line, Stream};
+use crate::{AddressPolicy, Connector, DeliveryError, Envelope, Line, Part, Stream};
 
 pub fn open(destination: &Destination, is_admin: bool) -> Result<Arc<dyn Stream>, DeliveryError> {
-    Connector::new(AddressPolicy::default()).stream(destination, is_admin)
+    Connector::new(AddressPolicy::default()).stream(destination, "shop", is_admin)
+}
+
+/// The pods `web-0`, `web-1` and so on, each with the names that `names` gives for its number.
+pub fn senders(count: usize, names: impl Fn(usize) -> Vec<String>) -> Vec<Sender> {
+    let sender = |number| {
+        let mut sender = Sender::new(&[]);
+        sender.source.pod = format!("web-{number}");
+        sender.source.labels = (0..12)
+            .map(|key| (format!("example.com/key-{key}"), "v".repeat(40)))
+            .collect();
+        (sender.names, sender.segment) = (names(number), number as u128);
+        sender
+    };
+    (0..count).map(sender).collect()
+}
+
+/// The same lines from each sender.
+pub fn parts<'a>(senders: &'a [Sender], lines: &'a [Line<'a>]) -> Vec<Part<'a>> {
+    senders.iter().map(|sender| sender.part(lines)).collect()
 }
 
 pub fn in_hours(hours: i64) -> i64 {
@@ -96,6 +115,13 @@ impl Sender {
         }
     }
 
+    pub fn part<'a>(&'a self, lines: &'a [Line<'a>]) -> Part<'a> {
+        Part {
+            envelope: self.envelope(),
+            lines,
+        }
+    }
+
     pub async fn deliver(
         &self,
         stream: &dyn Stream,
@@ -103,7 +129,7 @@ impl Sender {
     ) -> Result<Delivery, DeliveryError> {
         let mut total = Delivery::default();
         while !lines.is_empty() {
-            let sent = stream.send(self.envelope(), lines).await?;
+            let sent = stream.send(&[self.part(lines)]).await?;
             assert!(sent.covered > 0);
             total.bytes += sent.bytes;
             total.cut += sent.cut;

@@ -4,10 +4,10 @@ use std::borrow::Cow;
 
 use pincer_spec::{Format, Record};
 
-use super::{Room, Weight};
+use super::{Limits, LineSize, escaped_len};
 use crate::Formatter;
-use crate::cut::{write_cut, write_whole};
-use crate::stream::Envelope;
+use crate::cut::{cut_to_fit, write_whole};
+use crate::stream::{Envelope, encoded_limit};
 
 pub(crate) struct Text<'a> {
     pub text: Cow<'a, str>,
@@ -15,79 +15,73 @@ pub(crate) struct Text<'a> {
 }
 
 impl Text<'_> {
-    pub fn weight(&self) -> Weight {
-        Weight {
+    pub fn size(&self) -> LineSize {
+        LineSize {
             bytes: self.text.len(),
             is_cut: self.is_cut,
         }
     }
 }
 
-/// Renders the records of one request.
+/// Renders the records of one part.
 pub(crate) struct Texts {
     /// `None` for the message alone, which needs no copy.
     formatter: Option<Formatter>,
     text_bytes: usize,
+    buffer: Vec<u8>,
 }
 
 impl Texts {
     /// `text_bytes` is the service's limit on a line as it is sent.
-    pub fn new(envelope: Envelope<'_>, room: Room, text_bytes: usize) -> Self {
+    pub fn new(envelope: Envelope<'_>, limits: Limits, text_bytes: usize) -> Self {
         let format = envelope.format.filter(|format| *format != Format::Message);
         Self {
             formatter: format.map(|format| Formatter::new(envelope.source, format, envelope.zone)),
-            text_bytes: text_bytes.min(room.text_bytes),
+            text_bytes: text_bytes.min(limits.text_bytes),
+            buffer: Vec::new(),
         }
     }
 
-    pub fn of<'a>(&self, record: Record<'a>) -> Text<'a> {
-        let text = self.render(record);
-        if text.len() <= self.text_bytes {
-            return Text {
-                text,
-                is_cut: false,
-            };
-        }
-        let write = |out: &mut Vec<u8>, record: Record<'_>| {
-            out.extend_from_slice(self.render(record).as_bytes())
+    pub fn of<'a>(&'a mut self, record: Record<'a>) -> Text<'a> {
+        let (formatter, text_bytes) = (self.formatter.as_ref(), self.text_bytes);
+        let encoded_bytes = encoded_limit(record);
+        let fits = |text: &str| {
+            text.len() <= text_bytes
+                && (6 * text.len() <= encoded_bytes || escaped_len(text) <= encoded_bytes)
         };
-        let mut cut = Vec::new();
-        if !write_cut(&mut cut, record, self.text_bytes, write) {
-            write_cut(
-                &mut cut,
-                Record {
-                    message: b"",
-                    ..record
-                },
-                usize::MAX,
-                write,
-            );
+        let mut text = render(formatter, &mut self.buffer, record);
+        let is_cut = !fits(&text);
+        if is_cut {
+            let mut buffer = Vec::new();
+            // If nothing fits, this leaves the mark alone.
+            cut_to_fit(record, text_bytes, |record| {
+                text = render(formatter, &mut buffer, record).into_owned().into();
+                fits(&text)
+            });
         }
-        let text = String::from_utf8_lossy(&cut).into_owned().into();
-        Text { text, is_cut: true }
+        Text { text, is_cut }
     }
+}
 
-    fn render<'a>(&self, record: Record<'a>) -> Cow<'a, str> {
-        let Some(formatter) = &self.formatter else {
-            return String::from_utf8_lossy(record.message);
-        };
-        let mut bytes = Vec::new();
-        write_whole(formatter, &mut bytes, record);
-        String::from_utf8(bytes)
-            .unwrap_or_else(|error| String::from_utf8_lossy(error.as_bytes()).into_owned())
-            .into()
+fn render<'a>(
+    formatter: Option<&Formatter>,
+    buffer: &'a mut Vec<u8>,
+    record: Record<'a>,
+) -> Cow<'a, str> {
+    let mut bytes = record.message;
+    if let Some(formatter) = formatter {
+        buffer.clear();
+        write_whole(formatter, buffer, record);
+        bytes = buffer;
     }
+    // The strict check is much the faster.
+    str::from_utf8(bytes).map_or_else(|_| String::from_utf8_lossy(bytes), Cow::Borrowed)
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
     use crate::service::testing::{Sender, line};
-
-    const UNLIMITED: Room = Room {
-        request_bytes: usize::MAX,
-        text_bytes: usize::MAX,
-    };
 
     fn texts(format: Option<Format>, limit: usize) -> Texts {
         let sender = Sender::new(&[]);
@@ -96,7 +90,7 @@ mod tests {
                 format,
                 ..sender.envelope()
             },
-            UNLIMITED,
+            Limits::NONE,
             limit,
         )
     }
@@ -124,8 +118,10 @@ mod tests {
             let message = message.collect::<Vec<_>>().concat();
             let format = [Format::Message, Format::Raw, Format::Entry][round % 3];
             let record = line(0, 0, &message).record;
-            let whole = texts(Some(format), usize::MAX).of(record).text;
-            let Text { text, is_cut } = texts(Some(format), 600).of(record);
+            let [mut unlimited, mut limited] =
+                [usize::MAX, 600].map(|limit| texts(Some(format), limit));
+            let whole = unlimited.of(record).text;
+            let Text { text, is_cut } = limited.of(record);
             assert!(text.len() <= 600);
             assert_eq!(
                 (is_cut, text.contains("...[truncated]")),

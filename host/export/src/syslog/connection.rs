@@ -5,28 +5,28 @@
 //! host has acknowledged all of it.
 
 use std::io;
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use futures_util::FutureExt;
 use rustls::pki_types::ServerName;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
+use tokio::sync::Mutex;
 use tokio::task::coop::unconstrained;
 use tokio::time::{sleep, timeout};
 use tokio_rustls::{TlsConnector, TlsStream};
 
 use super::Receiver;
-use crate::DeliveryError;
 use crate::error::Kind;
 use crate::transport::root_cause;
+use crate::{Backoff, DeliveryError};
 
 /// Time for a new connection's peer to hang up, as a balancer without a backend does, or a TLS 1.3
 /// server that wants a client certificate.
 const SETTLING: Duration = Duration::from_millis(100);
 /// Firewalls forget idle connections, and tell neither end.
 const LONGEST_IDLE: Duration = Duration::from_secs(60);
-const LONGEST_POLL: Duration = Duration::from_millis(16);
+const POLLS: Backoff = Backoff::new(Duration::from_millis(1), Duration::from_millis(16)).exact();
 /// The most of a talkative peer's bytes that one look discards, in reads.
 const READS_PER_LOOK: usize = 16;
 
@@ -46,11 +46,16 @@ impl Wire for TlsStream<TcpStream> {
     }
 }
 
-pub(super) struct Connection {
+pub(super) struct Connection(Mutex<State>);
+
+struct State {
     wire: Box<dyn Wire>,
     address: String,
     stall: Duration,
     last_used: Instant,
+    /// How many writes there have been, and how many of them are known to be acknowledged.
+    writes: u64,
+    confirmed: u64,
     /// Set for good. Part of a frame may have been written, so nothing can follow it.
     failure: Option<DeliveryError>,
 }
@@ -67,61 +72,76 @@ impl Connection {
                 break;
             }
         }
-        let mut connection = Self {
+        let mut connection = State {
             wire: outcome.map_err(|error| receiver.unreachable(&error))?,
             address: receiver.address.clone(),
             stall: timeouts.stall,
             last_used: Instant::now(),
+            writes: 0,
+            confirmed: 0,
             failure: None,
         };
         sleep(SETTLING).await;
         connection
             .look()
             .map_err(|error| receiver.unreachable(&error))?;
-        Ok(connection)
+        Ok(Self(Mutex::new(connection)))
     }
 
-    pub fn is_usable(&mut self) -> bool {
-        self.failure.is_none() && self.last_used.elapsed() < LONGEST_IDLE && self.look().is_ok()
+    pub async fn is_usable(&self) -> bool {
+        let mut state = self.0.lock().await;
+        state.failure.is_none() && state.last_used.elapsed() < LONGEST_IDLE && state.look().is_ok()
     }
 
-    pub async fn write(&mut self, mut bytes: &[u8]) -> Result<(), DeliveryError> {
-        self.failure.clone().map_or(Ok(()), Err)?;
+    /// Gives the number of writes so far.
+    pub async fn write(&self, mut bytes: &[u8]) -> Result<u64, DeliveryError> {
+        let state = &mut *self.0.lock().await;
+        state.failure.clone().map_or(Ok(()), Err)?;
         let write = async {
             while !bytes.is_empty() {
-                match timeout(self.stall, self.wire.write(bytes)).await?? {
+                match timeout(state.stall, state.wire.write(bytes)).await?? {
                     0 => return Err(io::ErrorKind::WriteZero.into()),
                     written => bytes = &bytes[written..],
                 }
             }
-            timeout(self.stall, self.wire.flush()).await?
+            timeout(state.stall, state.wire.flush()).await?
         };
         let outcome = write.await;
-        self.conclude(outcome)
+        state.writes += 1;
+        state.record(outcome).map(|()| state.writes)
     }
 
-    /// Waits until all that has been written is acknowledged.
-    pub async fn confirm(&mut self) -> Result<(), DeliveryError> {
-        self.failure.clone().map_or(Ok(()), Err)?;
-        let wait = async {
-            let (mut least, mut moved) = (usize::MAX, Instant::now());
-            let mut pause = Duration::from_millis(1);
-            loop {
-                match unacknowledged(self.wire.socket())? {
-                    0 => return Ok(()),
-                    left if left < least => (least, moved) = (left, Instant::now()),
-                    _ if moved.elapsed() > self.stall => return Err(io::ErrorKind::TimedOut.into()),
-                    _ => {}
-                }
-                self.look()?;
-                sleep(pause).await;
-                pause = (pause * 2).min(LONGEST_POLL);
+    /// Waits until the first `writes` are acknowledged.
+    pub async fn confirm(&self, writes: u64) -> Result<(), DeliveryError> {
+        let (mut last, mut moved) = (usize::MAX, Instant::now());
+        let mut polls = POLLS;
+        loop {
+            let mut state = self.0.lock().await;
+            if state.confirmed >= writes {
+                return Ok(());
             }
-        };
-        let outcome = wait.await;
-        self.conclude(outcome)
+            state.failure.clone().map_or(Ok(()), Err)?;
+            let outcome = match unacknowledged(state.wire.socket()) {
+                Ok(0) => {
+                    state.confirmed = state.writes;
+                    return state.record(Ok(()));
+                }
+                Ok(left) if left != last => {
+                    (last, moved) = (left, Instant::now());
+                    state.look()
+                }
+                Ok(_) if moved.elapsed() > state.stall => Err(io::ErrorKind::TimedOut.into()),
+                Ok(_) => state.look(),
+                Err(error) => Err(error),
+            };
+            state.record(outcome)?;
+            drop(state);
+            sleep(polls.next_delay()).await;
+        }
     }
+}
 
+impl State {
     /// Fails if the peer has closed the connection. Whatever else it has sent is discarded.
     fn look(&mut self) -> io::Result<()> {
         for _ in 0..READS_PER_LOOK {
@@ -137,7 +157,7 @@ impl Connection {
         Ok(())
     }
 
-    fn conclude(&mut self, outcome: io::Result<()>) -> Result<(), DeliveryError> {
+    fn record(&mut self, outcome: io::Result<()>) -> Result<(), DeliveryError> {
         self.last_used = Instant::now();
         let Err(error) = outcome else { return Ok(()) };
         let (address, stall) = (&self.address, self.stall);
@@ -157,7 +177,7 @@ impl Connection {
     }
 }
 
-impl Drop for Connection {
+impl Drop for State {
     fn drop(&mut self) {
         // Unread bytes would turn the close into a reset. RFC 5425 asks for TLS's `close_notify`.
         let _ = self.look();
@@ -167,14 +187,14 @@ impl Drop for Connection {
 
 async fn secure(socket: TcpStream, receiver: &Receiver) -> io::Result<Box<dyn Wire>> {
     socket.set_nodelay(true)?;
-    let Some(trust) = receiver.trust.clone() else {
+    if !receiver.has_tls {
         return Ok(Box::new(socket));
-    };
+    }
     let (host, _port) = receiver.address.rsplit_once(':').unwrap_or_default();
     let name =
         ServerName::try_from(host.trim_matches(['[', ']']).to_owned()).map_err(io::Error::other)?;
-    let config = tokio::task::spawn_blocking(move || trust.client_config()).await?;
-    let connector = TlsConnector::from(Arc::new(config.map_err(io::Error::other)?));
+    let config = receiver.transport.tls().await;
+    let connector = TlsConnector::from(config.map_err(io::Error::other)?);
     Ok(Box::new(TlsStream::from(
         connector.connect(name, socket).await?,
     )))

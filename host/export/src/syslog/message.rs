@@ -7,7 +7,7 @@ use pincer_spec::{Format, Record, Source, SourceType};
 
 use crate::cut::{write_cut, write_whole};
 use crate::zone::{self, Rfc3339};
-use crate::{Envelope, Formatter, Line, Refused, Sent};
+use crate::{Envelope, Formatter, Line, Part, Refused, Sent};
 
 /// The number is the one that RFC 5612 sets aside for documentation, so it clashes with nobody's.
 const ELEMENT: &str = "kubernetes@32473";
@@ -35,8 +35,6 @@ pub(super) struct Style {
 pub(super) struct Batch {
     pub bytes: Vec<u8>,
     ends: Vec<usize>,
-    /// What has become of the lines, once the bytes are sent.
-    pub outcome: Sent,
 }
 
 impl Batch {
@@ -48,7 +46,46 @@ impl Batch {
     }
 }
 
-pub(super) struct Encoder<'a> {
+/// Encodes a request a little at a time, so that its memory does not grow with its headers.
+pub(super) struct Batches<'a> {
+    style: &'a Style,
+    parts: std::slice::Iter<'a, Part<'a>>,
+    /// What is left of the part that has been begun.
+    current: Option<(Encoder<'a>, &'a [Line<'a>])>,
+    /// What has become of the lines so far, once their batches are sent.
+    pub sent: Sent,
+}
+
+impl<'a> Batches<'a> {
+    pub fn new(style: &'a Style, parts: &'a [Part<'a>]) -> Self {
+        Self {
+            style,
+            parts: parts.iter(),
+            current: None,
+            sent: Sent::default(),
+        }
+    }
+
+    /// Frames the next lines, up to the one that takes the batch past `enough` bytes.
+    pub fn next(&mut self, most_frames: usize, enough: usize) -> Option<Batch> {
+        let (mut batch, mut message) = (Batch::default(), Vec::new());
+        while batch.ends.len() < most_frames && batch.bytes.len() < enough {
+            if let Some((encoder, lines)) = &mut self.current
+                && let Some(line) = lines.split_off_first()
+            {
+                encoder.push(&mut batch, &mut message, line.record, &mut self.sent);
+            } else if let Some(part) = self.parts.next() {
+                self.current = Some((Encoder::new(self.style, part.envelope), part.lines));
+            } else {
+                break;
+            }
+        }
+        self.sent.bytes += batch.bytes.len() as u64;
+        (!batch.ends.is_empty()).then_some(batch)
+    }
+}
+
+struct Encoder<'a> {
     style: &'a Style,
     formatter: Formatter,
     zone: Option<Tz>,
@@ -57,7 +94,7 @@ pub(super) struct Encoder<'a> {
 }
 
 impl<'a> Encoder<'a> {
-    pub fn new(style: &'a Style, envelope: Envelope<'_>) -> Self {
+    fn new(style: &'a Style, envelope: Envelope<'_>) -> Self {
         let source = envelope.source;
         let app_name = match (style.app_name.as_str(), source.source_type) {
             ("", SourceType::StdStream) => &source.container,
@@ -86,44 +123,37 @@ impl<'a> Encoder<'a> {
         }
     }
 
-    /// Frames the first lines, up to the one that takes the batch past `enough` bytes.
-    pub fn batch(&self, lines: &[Line<'_>], enough: usize) -> Batch {
-        let mut batch = Batch::default();
-        let mut message = Vec::new();
-        let limit = self.style.max_bytes;
-        for (index, line) in lines.iter().enumerate() {
-            if batch.bytes.len() >= enough {
-                break;
-            }
-            batch.outcome.covered += 1;
+    /// `message` is only a buffer.
+    fn push(&self, batch: &mut Batch, message: &mut Vec<u8>, record: Record<'_>, sent: &mut Sent) {
+        let (index, limit) = (sent.covered, self.style.max_bytes);
+        sent.covered += 1;
+        message.clear();
+        self.write(message, record);
+        if message.len() > limit {
             message.clear();
-            self.write(&mut message, line.record);
-            if message.len() > limit {
-                message.clear();
-                if !write_cut(&mut message, line.record, limit, |out, record| {
-                    self.write(out, record)
-                }) {
-                    batch.outcome.refused.push(Refused {
-                        index,
-                        reason: "too_large",
-                        cause: format!("a message without its text exceeds {limit} bytes; raise `maxMessageBytes`"),
-                    });
-                    continue;
-                }
-                batch.outcome.cut += 1;
+            if !write_cut(message, record, limit, |out, record| {
+                self.write(out, record)
+            }) {
+                sent.refused.push(Refused {
+                    index,
+                    reason: "too_large",
+                    cause: format!(
+                        "a message without its text exceeds {limit} bytes; raise `maxMessageBytes`"
+                    ),
+                });
+                return;
             }
-            if self.style.framing == Framing::OctetCounting {
-                // Writing to a vector cannot fail.
-                let _ = write!(batch.bytes, "{} ", message.len());
-            }
-            batch.bytes.extend_from_slice(&message);
-            batch
-                .bytes
-                .extend((self.style.framing == Framing::Newline).then_some(b'\n'));
-            batch.ends.push(batch.bytes.len());
+            sent.cut += 1;
         }
-        batch.outcome.bytes = batch.bytes.len() as u64;
-        batch
+        if self.style.framing == Framing::OctetCounting {
+            // Writing to a vector cannot fail.
+            let _ = write!(batch.bytes, "{} ", message.len());
+        }
+        batch.bytes.extend_from_slice(message);
+        if self.style.framing == Framing::Newline {
+            batch.bytes.push(b'\n');
+        }
+        batch.ends.push(batch.bytes.len());
     }
 
     fn write(&self, out: &mut Vec<u8>, record: Record<'_>) {

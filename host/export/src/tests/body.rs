@@ -112,3 +112,23 @@ fn a_segment_that_changed_is_never_written_whole() {
         assert!((written.len() as u64) < body.len());
     }
 }
+
+#[test]
+fn a_body_over_the_callers_limit_is_not_kept() {
+    for (memory_bytes, is_kept) in [(2048, true), (2047, false)] {
+        let (records, source) = (Arc::new(numbered(2)), Source::default());
+        let body = Body::prepare(
+            records,
+            &source,
+            Format::Raw,
+            Compression::None,
+            None,
+            memory_bytes,
+        )
+        .unwrap();
+        assert_eq!(
+            (bytes_of(&body).len(), body.in_memory().is_some()),
+            (2048, is_kept)
+        );
+    }
+}

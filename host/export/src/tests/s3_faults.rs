@@ -110,7 +110,7 @@ async fn on_a_taken_name_the_hash_decides_and_failing_that_the_history() {
 }
 
 #[tokio::test]
-async fn a_passing_failure_to_read_the_hash_decides_nothing() {
+async fn a_transient_failure_to_read_the_hash_decides_nothing() {
     for (answer, kind) in [
         (status(500), "server"),
         (Step::HangUp, "interrupted"),

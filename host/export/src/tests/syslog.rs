@@ -7,7 +7,8 @@ use tokio::net::{TcpListener, UdpSocket};
 
 use super::mock::bound_socket;
 use super::*;
-use crate::{Envelope, Line, Sent, Stream};
+use crate::service::testing::{lines, parts, senders};
+use crate::{Envelope, Line, Part, Sent, Stream};
 
 const HEADER: &str =
     "<14>1 1970-01-01T00:00:00Z node-1 - - - [kubernetes@32473 sourceType=\"stdstream\"] ";
@@ -15,7 +16,7 @@ const HEADER: &str =
 fn stream(syslog: Syslog, is_admin: bool) -> Arc<dyn Stream> {
     let connector = Connector::new(AddressPolicy::default());
     connector
-        .stream(&Destination::Syslog(Box::new(syslog)), is_admin)
+        .stream(&Destination::Syslog(Box::new(syslog)), "shop", is_admin)
         .unwrap()
 }
 
@@ -44,7 +45,12 @@ async fn send_as(
         zone: Some(chrono_tz::UTC),
         segment: 0,
     };
-    stream.send(envelope, &lines).await
+    stream
+        .send(&[Part {
+            envelope,
+            lines: &lines,
+        }])
+        .await
 }
 
 async fn send(stream: &dyn Stream, message: &[u8]) -> Result<Sent, DeliveryError> {
@@ -244,4 +250,60 @@ async fn a_tenant_cannot_reach_loopback_by_any_protocol() {
         .await
         .unwrap_err();
     assert_eq!(error.kind(), "connect", "{error}");
+}
+
+#[tokio::test]
+async fn a_tenants_rules_share_a_connection_and_their_requests_stay_whole() {
+    let listener = listener().await;
+    let connector = Connector::new(AddressPolicy::default());
+    let open = |tenant, rule: usize| {
+        let syslog = Syslog {
+            app_name: format!("rule-{rule}"),
+            address: to(listener.local_addr()).address,
+            ..newline(None)
+        };
+        let destination = Destination::Syslog(Box::new(syslog));
+        connector.stream(&destination, tenant, true).unwrap()
+    };
+    let messages: Vec<_> = (0..10).map(|number| format!("{number:0100}")).collect();
+    let (senders, lines) = (senders(110, |_| Vec::new()), lines(&messages));
+    let parts = parts(&senders, &lines);
+    let send = async {
+        let streams = [0, 0, 1, 2].map(|rule| open("shop", rule));
+        let calls = streams.iter().map(|stream| stream.send(&parts));
+        for sent in futures_util::future::join_all(calls).await {
+            assert_eq!(sent.unwrap().covered, 1100);
+        }
+        send(&*open("bank", 0), b"the bank's").await.unwrap();
+    };
+    let ((), bytes) = tokio::join!(send, received(&listener));
+    let text = String::from_utf8(bytes).unwrap();
+    assert_eq!(text.lines().count(), 4400);
+    for (index, message) in text.lines().enumerate() {
+        let source = format!(
+            " rule-{} web-{} ",
+            [0, 0, 1, 2][index / 1100],
+            index % 1100 / 10
+        );
+        assert!(message.contains(&source) && message.ends_with(&messages[index % 10]));
+    }
+    assert!(received(&listener).await.ends_with(b"the bank's\n"));
+}
+
+#[tokio::test]
+async fn nothing_follows_the_half_frame_of_a_cancelled_request() {
+    let socket = bound_socket();
+    socket.set_recv_buffer_size(4096).unwrap();
+    let listener = socket.listen(4).unwrap();
+    let stream = stream(to(listener.local_addr()), true);
+    let (source, records) = (Source::default(), [plain(&[b'x'; 8000]); 250]);
+    let fill = (0..8).map(|_| send_as(&*stream, &source, None, &records));
+    let fill = futures_util::future::join_all(fill);
+    let wait = std::time::Duration::from_millis(500);
+    assert!(tokio::time::timeout(wait, fill).await.is_err());
+    send(&*stream, b"next").await.unwrap();
+    drop(stream);
+    let _abandoned = listener.accept().await.unwrap();
+    let expected = format!("{} {HEADER}next", HEADER.len() + 4);
+    assert_eq!(received(&listener).await, expected.as_bytes());
 }

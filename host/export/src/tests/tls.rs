@@ -41,7 +41,7 @@ async fn serve() -> (String, String) {
 
 #[tokio::test]
 async fn a_rules_trust_is_its_own_and_leaves_the_address_policy_in_force() {
-    let ((url, certificate), (_, stranger)) = (serve().await, serve().await);
+    let ((url, certificate), (_, unrelated)) = (serve().await, serve().await);
     let connector = Connector::new(AddressPolicy::default());
     let envelope = Envelope {
         source: &Source::default(),
@@ -55,7 +55,7 @@ async fn a_rules_trust_is_its_own_and_leaves_the_address_policy_in_force() {
         (certificate.as_str(), false, true, Ok(())),
         ("", true, true, Ok(())),
         ("", false, true, Err("connect")),
-        (&stranger, false, true, Err("connect")),
+        (&unrelated, false, true, Err("connect")),
         (&certificate.replace('\n', " "), false, true, Err("config")),
         (&certificate, false, false, Err("forbidden_address")),
     ] {
@@ -65,7 +65,12 @@ async fn a_rules_trust_is_its_own_and_leaves_the_address_policy_in_force() {
             insecure_skip_verify,
             ..Elasticsearch::default()
         }));
-        let probe = async { connector.stream(&cluster, is_admin)?.probe(envelope).await };
+        let probe = async {
+            connector
+                .stream(&cluster, "shop", is_admin)?
+                .probe(envelope)
+                .await
+        };
         assert_eq!(
             probe.await.map(drop).map_err(|error| error.kind()),
             expected

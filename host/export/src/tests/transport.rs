@@ -2,8 +2,10 @@
 
 use std::time::Duration;
 
+use pincer_spec::{Destination, resource};
+
 use super::body::{Fickle, flip_a_byte};
-use super::mock::{Mock, Step, bound_socket, status};
+use super::mock::{Mock, Step, bound_socket, reply, status};
 use super::*;
 use crate::transport::Timeouts;
 
@@ -218,4 +220,79 @@ async fn a_tenant_cannot_use_an_administrators_connections() {
         .put(object(&body))
         .await;
     assert_fails(result, "forbidden_address", false, "loopback");
+}
+
+#[tokio::test]
+async fn a_timeout_ends_an_uploads_thread() {
+    for store in STORES {
+        let mock = Mock::start([Step::Stall]);
+        let records = Arc::new(numbered(24 << 10));
+        let (source, format) = (Source::default(), Format::Raw);
+        let body =
+            Body::prepare(records.clone(), &source, format, Compression::None, None, 0).unwrap();
+        let bucket = impatient(&store(&mock.url()), Duration::from_millis(300));
+        assert_fails(
+            bucket.put(object(&body)).await,
+            "timeout",
+            false,
+            "took no data",
+        );
+        drop(body);
+        // The thread holds the records for as long as it runs.
+        let ended = async {
+            while Arc::strong_count(&records) > 1 {
+                tokio::time::sleep(Duration::from_millis(10)).await;
+            }
+        };
+        tokio::time::timeout(Duration::from_secs(10), ended)
+            .await
+            .unwrap();
+    }
+}
+
+#[tokio::test]
+async fn only_a_refusal_for_size_is_too_large() {
+    let s3_error = |code| reply(400, &[], &format!("<Error><Code>{code}</Code></Error>"));
+    for (store, step, is_too_large) in [
+        (STORES[0], status(413), true),
+        (STORES[0], status(400), false),
+        (STORES[1], status(413), true),
+        (STORES[1], s3_error("EntityTooLarge"), true),
+        (STORES[1], s3_error("InvalidTag"), false),
+    ] {
+        let mock = Mock::start([step]);
+        let error = open(&store(&mock.url()))
+            .put(object(&small("x")))
+            .await
+            .unwrap_err();
+        assert_eq!(
+            (error.is_too_large(), error.may_have_arrived()),
+            (is_too_large, false),
+            "{error}"
+        );
+    }
+}
+
+#[test]
+fn a_server_is_named_without_paths_credentials_or_the_order_of_brokers() {
+    let search = |url: &str| {
+        crate::server(&Destination::Elasticsearch(Box::new(
+            resource::Elasticsearch {
+                destination: url.into(),
+                ..Default::default()
+            },
+        )))
+    };
+    assert_eq!(
+        search("https://me:secret@Search.example:443/a?token=b"),
+        "https://search.example"
+    );
+    let kafka = |brokers: [&str; 2]| {
+        crate::server(&Destination::Kafka(Box::new(resource::Kafka {
+            brokers: brokers.map(str::to_owned).into(),
+            ..Default::default()
+        })))
+    };
+    assert_eq!(kafka(["b:1", "a:1"]), kafka(["a:1", "b:1"]));
+    assert_ne!(kafka(["b:1", "a:1"]), kafka(["a:1", "c:1"]));
 }

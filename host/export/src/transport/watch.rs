@@ -15,24 +15,25 @@ use tokio::time::{Instant, Sleep, sleep};
 const STEP: usize = 64 << 10;
 /// A hesitant body pauses after each of its first steps. Servers commonly read up to 256 KiB more
 /// before they send a refusal, and these steps go past that.
-const HESITANT_STEPS: u32 = 8;
+const HESITANT_STEPS: usize = 8;
 const PAUSE: Duration = Duration::from_millis(100);
 
-/// The sender's end. Dropping it stops a body that is still being sent.
-pub(super) struct Watch(Arc<Mutex<Progress>>);
+/// The sender's end. Dropping it stops and frees a body that is still being sent, which a connection
+/// to a server that reads nothing would otherwise keep.
+pub(super) struct Watch<B>(Arc<Mutex<Progress<B>>>);
 
-struct Progress {
+struct Progress<B> {
+    /// With what is left of its latest frame. Once this is `None`, `remaining` never changes.
+    body: Option<(B, Bytes)>,
     moved_at: Instant,
     /// Bytes that the connection has not been given.
     remaining: u64,
-    /// Once this is set, `remaining` never changes.
-    is_stopped: bool,
     read_error: Option<String>,
 }
 
-impl Watch {
+impl<B> Watch<B> {
     /// Also returns the body to send, unless it is empty. `body` must know its length.
-    pub fn new<B>(body: B, is_hesitant: bool) -> (Self, Option<reqwest::Body>)
+    pub fn new(body: B, is_hesitant: bool) -> (Self, Option<reqwest::Body>)
     where
         B: Body<Data = Bytes, Error: Into<BoxError>> + Unpin + Send + Sync + 'static,
     {
@@ -40,15 +41,14 @@ impl Watch {
         let progress = Progress {
             moved_at: Instant::now(),
             remaining,
-            is_stopped: false,
+            body: Some((body, Bytes::new())),
             read_error: None,
         };
         let progress = Arc::new(Mutex::new(progress));
         let watched = Watched {
-            body,
-            unsent: Bytes::new(),
             progress: progress.clone(),
-            pauses_left: if is_hesitant { HESITANT_STEPS } else { 0 },
+            is_hesitant,
+            sent: 0,
             pause: None,
         };
         (
@@ -64,7 +64,7 @@ impl Watch {
     /// Says whether the connection was given the whole body, or why the body could not be read.
     pub fn stop(self) -> Result<bool, String> {
         let mut progress = self.0.lock();
-        progress.is_stopped = true;
+        progress.body = None;
         progress
             .read_error
             .take()
@@ -72,18 +72,17 @@ impl Watch {
     }
 }
 
-impl Drop for Watch {
+impl<B> Drop for Watch<B> {
     fn drop(&mut self) {
-        self.0.lock().is_stopped = true;
+        self.0.lock().body = None;
     }
 }
 
 /// The connection's end.
 struct Watched<B> {
-    body: B,
-    unsent: Bytes,
-    progress: Arc<Mutex<Progress>>,
-    pauses_left: u32,
+    progress: Arc<Mutex<Progress<B>>>,
+    is_hesitant: bool,
+    sent: usize,
     pause: Option<Pin<Box<Sleep>>>,
 }
 
@@ -100,27 +99,31 @@ impl<B: Body<Data = Bytes, Error: Into<BoxError>> + Unpin> Body for Watched<B> {
             ready!(pause.as_mut().poll(context));
             this.pause = None;
         }
-        while this.unsent.is_empty() {
-            match ready!(Pin::new(&mut this.body).poll_frame(context)) {
+        let progress = &mut *this.progress.lock();
+        let Some((body, unsent)) = &mut progress.body else {
+            return Poll::Ready(Some(Err("the request was abandoned".into())));
+        };
+        while unsent.is_empty() {
+            match ready!(Pin::new(&mut *body).poll_frame(context)) {
                 None => return Poll::Ready(None),
-                Some(Ok(frame)) => this.unsent = frame.into_data().unwrap_or_default(),
+                Some(Ok(frame)) => *unsent = frame.into_data().unwrap_or_default(),
                 Some(Err(error)) => {
                     let error = error.into();
-                    this.progress.lock().read_error = Some(error.to_string());
+                    progress.read_error = Some(error.to_string());
                     return Poll::Ready(Some(Err(error)));
                 }
             }
         }
 
-        let mut progress = this.progress.lock();
-        if progress.is_stopped {
-            return Poll::Ready(Some(Err("the request was abandoned".into())));
-        }
-        let step = this.unsent.split_to(this.unsent.len().min(STEP));
+        // A copy, because a slice in the connection's queue would keep the whole body.
+        let step = Bytes::copy_from_slice(&unsent.split_to(unsent.len().min(STEP)));
         progress.remaining = progress.remaining.saturating_sub(step.len() as u64);
         progress.moved_at = Instant::now();
-        if this.pauses_left > 0 && progress.remaining > 0 {
-            this.pauses_left -= 1;
+        let steps_before = this.sent / STEP;
+        this.sent += step.len();
+        let ends_step = this.sent / STEP > steps_before;
+        if this.is_hesitant && ends_step && steps_before < HESITANT_STEPS && progress.remaining > 0
+        {
             this.pause = Some(Box::pin(sleep(PAUSE)));
         }
         Poll::Ready(Some(Ok(Frame::data(step))))
