@@ -55,10 +55,7 @@ pub fn run(args: &Args) -> Result<()> {
             .arg(&name)
             .current_dir(stage.path()),
     )?;
-    let digest: String = Sha256::digest(&archive)
-        .iter()
-        .map(|byte| format!("{byte:02x}"))
-        .collect();
+    let digest = hex::encode(Sha256::digest(&archive));
     let file = format!("{name}.tar.gz");
     fs::create_dir_all(&args.out)
         .with_context(|| format!("cannot create {}", args.out.display()))?;

@@ -124,16 +124,10 @@ fn check(guest: Guest) -> Result<String> {
 }
 
 fn stamp(sources: &[u8], component: &[u8]) -> String {
-    let hex = |bytes: &[u8]| {
-        bytes
-            .iter()
-            .map(|byte| format!("{byte:02x}"))
-            .collect::<String>()
-    };
     format!(
         "sources {}\ncomponent {}\n",
-        hex(sources),
-        hex(&Sha256::digest(component))
+        hex::encode(sources),
+        hex::encode(Sha256::digest(component))
     )
 }
 
