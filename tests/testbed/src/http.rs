@@ -6,9 +6,12 @@ use std::net::{Ipv4Addr, TcpStream, ToSocketAddrs};
 use anyhow::{Context, Result, ensure};
 use serde_json::Value;
 
+use crate::program::PATIENCE;
+
 /// The status and the body.
 pub(crate) fn exchange(address: impl ToSocketAddrs, request: &str) -> Result<(u16, String)> {
     let mut stream = TcpStream::connect(address)?;
+    stream.set_read_timeout(Some(PATIENCE))?;
     stream.write_all(request.as_bytes())?;
     let mut reply = String::new();
     stream.read_to_string(&mut reply)?;

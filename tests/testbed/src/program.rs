@@ -14,7 +14,7 @@ use crate::node::Node;
 use crate::tools::cache_dir;
 
 /// Only a failing test waits this long, so it can allow for a very busy machine.
-const PATIENCE: Duration = Duration::from_secs(120);
+pub(crate) const PATIENCE: Duration = Duration::from_secs(120);
 
 /// Asks until `look` answers, for a long while.
 pub fn eventually<T>(mut look: impl FnMut() -> Option<T>) -> Option<T> {
