@@ -109,17 +109,14 @@ fn own_cpu_seconds(pid: u32) -> Result<f64> {
 
 /// `field` is `VmRSS` for now, or `VmHWM` for the most so far.
 pub fn memory_mib(pid: u32, field: &str) -> Option<f64> {
-    let status = fs::read_to_string(format!("/proc/{pid}/status")).ok()?;
-    Some(
-        status
-            .split_once(field)?
-            .1
-            .split_whitespace()
-            .nth(1)?
-            .parse::<f64>()
-            .ok()?
-            / 1024.0,
-    )
+    Some(proc_field(pid, "status", field)? / 1024.0)
+}
+
+/// The number after `field` in a file such as `/proc/PID/status`.
+pub fn proc_field(pid: u32, file: &str, field: &str) -> Option<f64> {
+    let text = fs::read_to_string(format!("/proc/{pid}/{file}")).ok()?;
+    let value = text.lines().find_map(|line| line.strip_prefix(field))?;
+    value.split_whitespace().nth(1)?.parse().ok()
 }
 
 pub fn median(values: impl IntoIterator<Item = f64>) -> f64 {

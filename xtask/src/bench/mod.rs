@@ -3,6 +3,7 @@
 mod chart;
 mod live;
 mod measure;
+mod node;
 mod peers;
 mod programs;
 mod receiver;
@@ -13,25 +14,27 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
+use clap::ValueEnum;
 use pincer_testbed::tools::Tool;
 
 use crate::binary::Binary;
 use measure::Cost;
 use peers::Keep;
-use programs::{Pincer, ripgrep};
+use programs::{Pincer, matches, ripgrep};
 use receiver::Receiver;
 use report::{Job, Results, Row};
 use workload::{FOUR_WORDS, PATTERNS, WORST_PATTERN, Workload, many_patterns};
 
 const FILES: usize = 50;
 
-#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
 enum Part {
     Count,
     Export,
     Module,
     Scale,
     Live,
+    Node,
 }
 
 #[derive(clap::Args)]
@@ -39,6 +42,9 @@ pub struct Args {
     /// Run only these parts
     #[arg(long, value_delimiter = ',', value_name = "PART")]
     only: Vec<Part>,
+    /// Run only these cases of the part `node`
+    #[arg(long, value_delimiter = ',', conflicts_with = "only")]
+    case: Vec<node::Case>,
     /// Interleaved runs of each job
     #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u8).range(1..))]
     runs: u8,
@@ -60,6 +66,9 @@ pub struct Args {
 
 impl Args {
     fn has(&self, part: Part) -> bool {
+        if !self.case.is_empty() {
+            return part == Part::Node;
+        }
         self.only.is_empty() || self.only.contains(&part)
     }
 }
@@ -107,7 +116,7 @@ impl<'a> Trials<'a> {
             job,
             report::PINCER,
             workload,
-            matches(workload, &patterns)?,
+            matches(&workload.node, &patterns)?,
             move || pincer.count(workload, &patterns),
         );
         Ok(())
@@ -131,19 +140,23 @@ impl<'a> Trials<'a> {
     }
 }
 
-/// The sum of ripgrep's counts. No pattern here can match a record's CRI prefix.
-fn matches(workload: &Workload, patterns: &[String]) -> Result<u64> {
-    patterns
-        .iter()
-        .map(|pattern| Ok(ripgrep(workload, pattern)?.count))
-        .sum()
-}
-
 pub fn run(args: &Args) -> Result<()> {
     Tool::Ripgrep.install()?;
-    let pincer = &Pincer {
+    let pincer = Pincer {
         binary: args.binary.get()?,
     };
+    let mut parts = Part::value_variants().iter();
+    if parts.any(|&part| part != Part::Node && args.has(part)) {
+        compare(args, &pincer)?;
+    }
+    if args.has(Part::Node) {
+        node::run(&pincer.binary, &args.case)?;
+    }
+    Ok(())
+}
+
+/// The parts that share one workload.
+fn compare(args: &Args, pincer: &Pincer) -> Result<()> {
     let absolute = |path: &Option<PathBuf>| path.as_deref().map(Path::canonicalize).transpose();
     let (fluent_bit, vlagent, otel) = (
         absolute(&args.fluent_bit)?,
@@ -172,14 +185,14 @@ pub fn run(args: &Args) -> Result<()> {
     pincer.export_to_folder(tenth, None)?;
 
     let mut trials = Trials::default();
-    let four_words = matches(main, &many_patterns(1))?;
+    let four_words = matches(&main.node, &many_patterns(1))?;
     trials.add_count(pincer, Job::Count(FOUR_WORDS), main, many_patterns(1))?;
     trials.add(
         Job::Count(FOUR_WORDS),
         report::RIPGREP,
         main,
         four_words,
-        || ripgrep(main, FOUR_WORDS),
+        || ripgrep(&main.node, FOUR_WORDS),
     );
     if args.has(Part::Count) {
         if let Some(binary) = &fluent_bit {
@@ -234,7 +247,7 @@ pub fn run(args: &Args) -> Result<()> {
     }
     if let Some(filter) = &filter {
         pincer.export_to_folder(tenth, Some(filter))?;
-        let errors = ripgrep(main, "error")?.count;
+        let errors = ripgrep(&main.node, "error")?.count;
         trials.add(Job::Module, report::PINCER, main, errors, || {
             pincer.export_to_folder(main, Some(filter))
         });

@@ -7,7 +7,7 @@ use std::process::Command;
 
 use anyhow::{Context, Result};
 use pincer_testbed::metrics::Metrics;
-use pincer_testbed::node::sink;
+use pincer_testbed::node::{Node, sink};
 use pincer_testbed::tools::Tool;
 use pincer_testbed::{objects, program};
 use serde_json::{Value, json};
@@ -16,8 +16,8 @@ use super::measure::{Cost, Watched};
 use super::receiver::Receiver;
 use super::workload::{NAMESPACE, Workload};
 
-pub fn ripgrep(workload: &Workload, pattern: &str) -> Result<Cost> {
-    let counts = workload.node.path("counts");
+pub fn ripgrep(node: &Node, pattern: &str) -> Result<Cost> {
+    let counts = node.path("counts");
     let mut command = Command::new(Tool::Ripgrep.path());
     command.args([
         "--no-config",
@@ -30,7 +30,7 @@ pub fn ripgrep(workload: &Workload, pattern: &str) -> Result<Cost> {
     ]);
     let cost = Watched::spawn(
         command
-            .arg(workload.node.path("pods"))
+            .arg(node.path("pods"))
             .stdout(File::create(&counts)?),
     )?
     .finish(&[0, 1])?;
@@ -41,6 +41,14 @@ pub fn ripgrep(workload: &Workload, pattern: &str) -> Result<Cost> {
             .sum(),
         ..cost
     })
+}
+
+/// The sum of ripgrep's counts. No pattern here can match a record's CRI prefix.
+pub fn matches(node: &Node, patterns: &[String]) -> Result<u64> {
+    patterns
+        .iter()
+        .map(|pattern| Ok(ripgrep(node, pattern)?.count))
+        .sum()
 }
 
 pub fn metric_rules(patterns: &[String]) -> Vec<Value> {

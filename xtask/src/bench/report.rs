@@ -69,14 +69,50 @@ pub struct Results {
     pub live: Option<Live>,
 }
 
-enum Bound {
+#[derive(Clone, Copy)]
+pub enum Bound {
     AtMost(f64),
     AtLeast(f64),
+    /// The figure is only there to be read.
+    Free,
+}
+
+/// Figures beside their targets. An infinite one stands for a time-out.
+#[derive(Default)]
+pub struct Figures(Vec<(String, f64, Bound)>);
+
+impl Figures {
+    pub fn add(&mut self, name: impl Into<String>, figure: f64, bound: Bound) {
+        self.0.push((name.into(), figure, bound));
+    }
+}
+
+impl fmt::Display for Figures {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        writeln!(f, "| Measure | Figure | Target | |\n|---|---|---|---|")?;
+        let outcome = |is_met| if is_met { "met" } else { "**missed**" };
+        for &(ref name, figure, bound) in &self.0 {
+            let (target, outcome) = match bound {
+                Bound::AtMost(most) => (format!("at most {most}"), outcome(figure <= most)),
+                Bound::AtLeast(least) => (format!("at least {least}"), outcome(figure >= least)),
+                Bound::Free => (String::new(), ""),
+            };
+            let figure = if figure.is_infinite() {
+                "timed out".to_owned()
+            } else if figure.fract() == 0.0 {
+                figure.to_string()
+            } else {
+                round(figure)
+            };
+            writeln!(f, "| {name} | {figure} | {target} | {outcome} |")?;
+        }
+        Ok(())
+    }
 }
 
 impl Results {
-    /// Those that were not measured have no figure.
-    fn targets(&self) -> Vec<(String, Option<f64>, Bound)> {
+    /// Leaves out those that were not measured.
+    fn targets(&self) -> Figures {
         use Bound::{AtLeast, AtMost};
         let row = |job, program| {
             self.rows
@@ -100,7 +136,7 @@ impl Results {
                 )
             })
             .reduce(f64::max);
-        [
+        let targets = [
             (
                 "The slowest of five patterns: CPU over ripgrep's for four words",
                 slowest,
@@ -191,9 +227,10 @@ impl Results {
                 live(|live| live.seconds_to_start),
                 AtMost(0.2),
             ),
-        ]
-        .map(|(name, figure, bound)| (name.to_owned(), figure, bound))
-        .into()
+        ];
+        let measured =
+            |(name, figure, bound): (&str, Option<f64>, _)| Some((name.to_owned(), figure?, bound));
+        Figures(targets.into_iter().filter_map(measured).collect())
     }
 }
 
@@ -235,20 +272,7 @@ impl fmt::Display for Results {
                 row.memory()
             )?;
         }
-        writeln!(f, "\n| Measure | Figure | Target | |\n|---|---|---|---|")?;
-        for (name, figure, bound) in self.targets() {
-            let Some(figure) = figure else { continue };
-            let (target, is_met) = match bound {
-                Bound::AtMost(most) => (format!("at most {most}"), figure <= most),
-                Bound::AtLeast(least) => (format!("at least {least}"), figure >= least),
-            };
-            writeln!(
-                f,
-                "| {name} | {} | {target} | {} |",
-                round(figure),
-                if is_met { "met" } else { "**missed**" }
-            )?;
-        }
+        write!(f, "\n{}", self.targets())?;
         self.worst_pattern.map_or(Ok(()), |speed| {
             writeln!(
                 f,

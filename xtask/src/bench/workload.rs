@@ -131,7 +131,7 @@ impl Speaker {
         let _ = writeln!(out, "{time} {stream} F {message}");
     }
 
-    fn message(&mut self) -> String {
+    pub fn message(&mut self) -> String {
         let rng = &mut self.rng;
         let route = ROUTES[rng.usize(..ROUTES.len())];
         if self.frames > 0 {
