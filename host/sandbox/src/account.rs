@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 use crate::cpu::{Balance, Share};
 use crate::diagnostics::RateLimit;
 use crate::error::{Fault, FaultKind};
-use crate::limits::Limits;
+use crate::limits::{Limits, Size};
 use crate::memory::MemoryBudget;
 
 /// Tells accounts, and their tenants, apart within a sandbox.
@@ -131,6 +131,10 @@ impl Drop for Rule {
 }
 
 impl Account {
+    pub(crate) fn tenant(&self) -> &str {
+        &self.0.tenant.name
+    }
+
     pub(crate) fn id(&self) -> RuleId {
         RuleId {
             tenant: self.0.tenant.id,
@@ -245,6 +249,28 @@ pub(crate) enum Shortage {
     Node,
 }
 
+impl Shortage {
+    /// The cause and the mend.
+    pub fn explain(self, limits: &Limits) -> (String, &'static str) {
+        let (whose, bytes, mend) = match self {
+            Self::Tenant => (
+                "tenant",
+                limits.tenant_memory,
+                "remove some of the tenant's rules or modules, or have the agent's memory limit or --max-tenant-memory raised",
+            ),
+            Self::Node => (
+                "node",
+                limits.node_memory,
+                "have the agent's memory limit or --max-node-memory raised",
+            ),
+        };
+        (
+            format!("the {whose}'s {} of guest memory are taken", Size(bytes)),
+            mend,
+        )
+    }
+}
+
 /// Memory that is charged to a rule, its tenant and the node until this is dropped.
 #[derive(Debug)]
 pub(crate) struct Charge {
@@ -258,6 +284,11 @@ impl Charge {
             account: account.clone(),
             bytes: 0,
         }
+    }
+
+    pub fn of(account: &Account, bytes: usize) -> Result<Self, Shortage> {
+        let mut charge = Self::new(account);
+        charge.grow(bytes).map(|()| charge)
     }
 
     pub fn bytes(&self) -> usize {

@@ -31,6 +31,17 @@ const TRAILER_BYTES: u64 = 16;
 /// which holds no file open.
 const MAP_FROM_BYTES: u64 = 8 * MIB as u64;
 
+/// Code that is not mapped is held once, and its data again as the image of a new instance's memory.
+pub(crate) const COPIES: usize = 2;
+
+/// Machine code in this process.
+pub(crate) struct Loaded {
+    pub component: Component,
+    pub footprint: usize,
+    /// The most memory that the code takes.
+    pub memory_bytes: usize,
+}
+
 pub(crate) struct Cache {
     folder: PathBuf,
     capacity: u64,
@@ -70,8 +81,8 @@ impl Cache {
         format!("{digest}-{:016x}{ENTRY_SUFFIX}", self.settings_hash)
     }
 
-    /// The component and its footprint, if a sound entry has them.
-    pub fn get(&self, digest: &str) -> Option<(Component, usize)> {
+    /// The component, if a sound entry has it.
+    pub fn get(&self, digest: &str) -> Option<Loaded> {
         let name = self.name(digest);
         let path = self.folder.join(&name);
         let found = self.read(&path, &name).inspect_err(|error| {
@@ -82,7 +93,7 @@ impl Cache {
         found.ok()
     }
 
-    fn read(&self, path: &Path, name: &str) -> io::Result<(Component, usize)> {
+    fn read(&self, path: &Path, name: &str) -> io::Result<Loaded> {
         let mut file = File::open(path)?;
         let metadata = file.metadata()?;
         if !is_ours(&metadata) || metadata.mode() & 0o022 != 0 {
@@ -124,7 +135,11 @@ impl Cache {
         let component = component.map_err(|error| io::Error::other(format!("{error:#}")))?;
         // Eviction goes by this time. A read-only cache still serves.
         let _ = file.set_modified(SystemTime::now());
-        Ok((component, u64::from_le_bytes(footprint) as usize))
+        Ok(Loaded {
+            component,
+            footprint: u64::from_le_bytes(footprint) as usize,
+            memory_bytes: code_bytes as usize * if is_mapped { 1 } else { COPIES },
+        })
     }
 
     /// A failure costs only time at the next start, so it is logged and no more.

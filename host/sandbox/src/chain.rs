@@ -1,15 +1,16 @@
 //! A rule's guests in order: the built-in filter, then its user modules.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use wasmtime::component::ComponentExportIndex;
 
-use crate::account::Account;
+use crate::account::{Account, Charge};
 use crate::bindings::{KeepReply, RewriteReply};
 use crate::builtin;
 use crate::call::{CallOptions, complete};
 use crate::error::{Fault, SetupError, Stage};
-use crate::guest::{BASE_REPLY_BYTES, Failure, Guest};
+use crate::guest::{BASE_REPLY_BYTES, Blame, Failure, Guest};
 use crate::lines::{Kept, Lines, Messages, Source, check_indexes, check_rewritten};
 use crate::module::Module;
 use crate::sandbox::Sandbox;
@@ -244,6 +245,15 @@ impl Step {
             kept.rewritten = None;
             kept.narrow(positions);
             kept.rewritten = Some(messages);
+            kept.growth.0.clear();
+            if kept.rewritten_bytes() > lines.text.len() {
+                let charge = Charge::of(&guest.account, kept.rewritten_bytes() - lines.text.len());
+                let charge = charge.map_err(|shortage| Failure {
+                    fault: guest.shortage(shortage),
+                    blame: Blame::NotInput,
+                })?;
+                kept.growth.0.push(Arc::new(charge));
+            }
         } else {
             let reply_bytes = BASE_REPLY_BYTES + size_of_val(input.ends);
             let check = |(indexes,): KeepReply| check_indexes(indexes, input.len());

@@ -203,7 +203,9 @@ fn out_of_memory(limit: usize) -> LoadError {
             "compiling the module takes more than {} of memory",
             Size(limit)
         ),
-        MAKE_IT_SMALLER,
+        format!(
+            "{MAKE_IT_SMALLER}, or have the agent's memory limit or --max-compile-memory raised"
+        ),
     )
 }
 
@@ -227,6 +229,8 @@ pub(crate) fn serve(mut socket: &UnixStream) -> io::Result<()> {
     let request: Request = read_header(&mut reader)?;
     let mut bytes = Vec::new();
     reader.read_to_end(&mut bytes)?;
+    // The limit on memory counts spare capacity too.
+    bytes.shrink_to_fit();
     confine_this_process(&request)?;
 
     let outcome = std::panic::catch_unwind(|| {
@@ -270,6 +274,7 @@ fn confine_this_process(request: &Request) -> io::Result<()> {
     #[cfg(target_os = "linux")]
     {
         let _ = rustix::process::set_parent_process_death_signal(Some(Signal::KILL));
+        // If the container runs out of memory after all, the kernel ends this and not the agent.
         let _ = std::fs::write("/proc/self/oom_score_adj", "1000");
     }
     Ok(())

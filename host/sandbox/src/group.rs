@@ -108,7 +108,7 @@ impl Group {
                 Ok((
                     Kept {
                         indexes: check_indexes(indexes, lines.len())?,
-                        rewritten: None,
+                        ..Kept::default()
                     },
                     f64::from(work).max(1.0),
                 ))

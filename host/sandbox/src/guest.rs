@@ -6,7 +6,7 @@ use std::time::Duration;
 use wasmtime::component::{ComponentExportIndex, ComponentNamedList, Instance, Lift, Lower};
 use wasmtime::{Store, Trap};
 
-use crate::account::{Account, Shortage};
+use crate::account::{Account, Charge, Shortage};
 use crate::bindings::{ConfigureParams, ConfigureReply};
 use crate::call::{CallOptions, complete};
 use crate::cpu::thread_time;
@@ -53,6 +53,8 @@ pub(crate) struct Guest {
     pub module: Module,
     pub stage: Stage,
     config: String,
+    /// For a module's code.
+    code_charge: Option<Arc<Charge>>,
     /// `None` while it rests, and after a failure: wasmtime never enters a trapped instance again.
     live: Option<Live>,
     /// Built in, and so quick to configure that it need not keep its instance.
@@ -101,9 +103,15 @@ impl Guest {
             module,
             stage,
             config,
+            code_charge: None,
             live: None,
             is_light: false,
         };
+        if let Some(code) = &guest.module.compiled().code_memory {
+            let charge = code.claim(&guest.runtime.budgets, &guest.account);
+            let charge = charge.map_err(|shortage| guest.setup_error(&guest.shortage(shortage)))?;
+            guest.code_charge = Some(charge);
+        }
         let started = thread_time();
         let live = complete(guest.build(CallOptions::blocking(guest.runtime.limits.call)));
         guest.live = Some(live.map_err(|fault| guest.setup_error(&fault))?);
@@ -185,6 +193,11 @@ impl Guest {
     pub fn fault(&self, kind: FaultKind, cause: String, mend: &'static str) -> Fault {
         self.account.count_fault(kind);
         Fault::new(kind, self.stage, cause, mend)
+    }
+
+    pub fn shortage(&self, shortage: Shortage) -> Fault {
+        let (cause, mend) = shortage.explain(&self.runtime.limits);
+        self.fault(FaultKind::Budget, cause, mend)
     }
 
     async fn build(&self, options: CallOptions<'_>) -> Result<Live, Fault> {
@@ -315,24 +328,14 @@ impl Guest {
                     "it needs more than its {} of memory",
                     Size(limits.guest_memory)
                 ),
-                advise("use less memory, and keep less between calls"),
-            ),
-            (_, Some(Refusal::Budget(Shortage::Tenant)), _) => (
-                FaultKind::Budget,
-                format!(
-                    "the tenant's {} of guest memory are taken",
-                    Size(limits.tenant_memory)
+                advise(
+                    "use less memory and keep less between calls, or have the agent's memory limit or --max-guest-memory raised",
                 ),
-                "remove some of the tenant's rules or modules, or have the limit raised",
             ),
-            (_, Some(Refusal::Budget(Shortage::Node)), _) => (
-                FaultKind::Budget,
-                format!(
-                    "the node's {} of guest memory are taken",
-                    Size(limits.node_memory)
-                ),
-                "have the limit raised",
-            ),
+            (_, Some(Refusal::Budget(shortage)), _) => {
+                let (cause, mend) = shortage.explain(limits);
+                (FaultKind::Budget, cause, mend)
+            }
             (Some(stop @ Stop::Exit), ..) => (FaultKind::Trap, stop.to_string(), FIND_THE_BUG),
             (_, _, Some(Trap::StackOverflow)) => (
                 FaultKind::Stack,

@@ -21,6 +21,7 @@ pub mod builtin;
 mod cache;
 mod call;
 mod chain;
+mod code;
 mod compiler;
 mod cpu;
 mod diagnostics;

@@ -19,9 +19,12 @@ pub struct Limits {
     pub compile_time: Duration,
     /// The heap of the process that compiles a user module. Default 1 GiB.
     pub compile_memory: usize,
-    /// The instances of all of a tenant's rules. Default 512 MiB.
+    /// Such processes at once. With two, the default, one slow module holds up no other. One is for
+    /// little memory: the built-in components are then compiled there too, and not in this process.
+    pub compilers: usize,
+    /// The instances of all of a tenant's rules, and its modules' code. Default 512 MiB.
     pub tenant_memory: usize,
-    /// The instances of all tenants. Default 2 GiB.
+    /// Those of all tenants. Default 2 GiB.
     pub node_memory: usize,
     /// The part of those two that is kept free for each rule. Default 4 MiB.
     pub rule_memory_reserve: usize,
@@ -43,6 +46,7 @@ impl Default for Limits {
             module_bytes: 64 * MIB,
             compile_time: Duration::from_secs(60),
             compile_memory: 1024 * MIB,
+            compilers: 2,
             tenant_memory: 512 * MIB,
             node_memory: 2048 * MIB,
             rule_memory_reserve: 4 * MIB,

@@ -1,7 +1,9 @@
 //! Batches on their way into guests, and the checks on what comes back.
 
 use std::ops::Range;
+use std::sync::Arc;
 
+use crate::account::Charge;
 use crate::bindings;
 use crate::limits::Size;
 
@@ -145,14 +147,28 @@ pub struct Kept {
     pub indexes: Vec<u32>,
     /// One message per index, if a transform ran.
     pub(crate) rewritten: Option<Messages>,
+    pub(crate) growth: Growth,
 }
+
+/// The charges for the text that transforms added. The caller has budgeted for its batch alone.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Growth(pub Vec<Arc<Charge>>);
+
+/// What was kept is the same, whoever pays for it.
+impl PartialEq for Growth {
+    fn eq(&self, _: &Self) -> bool {
+        true
+    }
+}
+
+impl Eq for Growth {}
 
 impl Kept {
     /// Every one of `count` lines, unchanged: what a rule without patterns or modules keeps.
     pub fn all(count: usize) -> Self {
         Self {
             indexes: (0..count as u32).collect(),
-            rewritten: None,
+            ..Self::default()
         }
     }
 
@@ -189,6 +205,7 @@ impl Kept {
             *self = piece;
             return;
         }
+        self.growth.0.extend(piece.growth.0);
         self.indexes
             .extend(piece.indexes.iter().map(|index| index + first as u32));
         if let Some(lines) = piece.rewritten.as_ref().map(Messages::lines) {

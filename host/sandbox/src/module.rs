@@ -13,6 +13,7 @@ use crate::bindings::{
     BatchParams, ConfigureParams, ConfigureReply, DirectoryParams, DirectoryReply, KeepReply,
     RewriteReply,
 };
+use crate::code::CodeMemory;
 use crate::error::{LoadError, quote_error};
 use crate::inspect::{rebuild_advice, wrong_world};
 use crate::meter::Meter;
@@ -29,6 +30,8 @@ pub(crate) struct Compiled {
     pub footprint: usize,
     /// False only for the built-in components.
     pub is_user_code: bool,
+    /// `None` for the built-in components, which are part of the agent.
+    pub code_memory: Option<CodeMemory>,
     pub configure: ComponentExportIndex,
     pub keep: Option<ComponentExportIndex>,
     pub rewrite: Option<ComponentExportIndex>,
@@ -40,7 +43,7 @@ impl Module {
         digest: &str,
         component: &Component,
         footprint: usize,
-        is_user_code: bool,
+        code_memory: Option<CodeMemory>,
     ) -> Result<Self, LoadError> {
         let linked = wasi::link(component).map_err(|error| {
             LoadError::new(
@@ -53,7 +56,8 @@ impl Module {
         Ok(Self(Arc::new(Compiled {
             digest: digest.to_owned(),
             footprint,
-            is_user_code,
+            is_user_code: code_memory.is_some(),
+            code_memory,
             configure: configure
                 .ok_or_else(|| wrong_world("does not export `pincer:sink/setup`"))?,
             keep: export::<BatchParams<'_>, KeepReply>(&linked, "filter", "keep")?,

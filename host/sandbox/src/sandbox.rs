@@ -11,17 +11,16 @@ use wasmtime::component::Component;
 
 use crate::account::{Account, Budgets};
 use crate::builtin;
-use crate::cache::Cache;
+use crate::cache::{COPIES, Cache, Loaded};
+use crate::code::CodeMemory;
 use crate::compiler::{self, Artifact, CompilerCommand};
 use crate::engine::{self, Ticker};
 use crate::error::{LoadError, StartError, quote_error};
 use crate::inspect::{digest, kind_of};
-use crate::limits::{Limits, Size};
+use crate::limits::{KIB, Limits, Size};
 use crate::module::{Compiled, Module};
 use crate::pool::Pool;
 
-/// Compiler processes at once. With two, one slow module holds up no other.
-const MOST_COMPILERS: usize = 2;
 /// Digests that are remembered before those of dropped and refused modules are forgotten.
 const MOST_REMEMBERED: usize = 1024;
 
@@ -46,13 +45,15 @@ pub(crate) struct Runtime {
     pub engine: Engine,
     pub ticker: Ticker,
     pub limits: Limits,
+    pub budgets: Budgets,
 }
 
 struct Shared {
     runtime: Arc<Runtime>,
-    budgets: Budgets,
     pool: Pool,
     cache: Option<Cache>,
+    /// Held while code is read and not yet charged, so that there is one such copy at most.
+    reading: Mutex<()>,
     compiler: CompilerCommand,
     compilers_running: Mutex<usize>,
     compiler_ended: Condvar,
@@ -96,14 +97,15 @@ impl Sandbox {
             cache.ok()
         });
         Ok(Self(Arc::new(Shared {
-            budgets: Budgets::new(&limits),
             pool: Pool::new(),
             runtime: Arc::new(Runtime {
+                budgets: Budgets::new(&limits),
                 engine,
                 ticker,
                 limits,
             }),
             cache,
+            reading: Mutex::default(),
             compiler,
             compilers_running: Mutex::new(0),
             compiler_ended: Condvar::new(),
@@ -120,7 +122,9 @@ impl Sandbox {
 
     /// Opens an account for one rule of a tenant. The label names the rule in the log.
     pub fn account(&self, tenant: &str, rule_label: &str) -> Account {
-        self.0.budgets.open(tenant, rule_label, Instant::now())
+        self.runtime()
+            .budgets
+            .open(tenant, rule_label, Instant::now())
     }
 
     /// Runs `job` on the guest pool. An account's jobs run one at a time, in order.
@@ -139,7 +143,7 @@ impl Sandbox {
 
     /// Loads a user module: a component, or a core module built with the SDK.
     ///
-    /// It blocks while the module compiles, which can take minutes. Two modules compile at once, so
+    /// It blocks while the module compiles, which can take minutes. Few modules compile at once, so
     /// load a tenant's modules one after another.
     pub fn load(&self, bytes: &[u8]) -> Result<Module, LoadError> {
         let limit = self.limits().module_bytes;
@@ -150,7 +154,7 @@ impl Sandbox {
                     bytes.len(),
                     Size(limit)
                 ),
-                "build it in release mode and strip its debug information",
+                "build it in release mode and strip its debug information, or have the agent's memory limit or --max-module raised",
             ));
         }
         kind_of(bytes)?;
@@ -163,7 +167,7 @@ impl Sandbox {
         if let Some(compiled) = known.module.upgrade() {
             return Ok(Module(compiled));
         }
-        let loaded = self.obtain(&digest, true, || self.compile_in_child(bytes));
+        let loaded = self.obtain(&digest, bytes, true);
         match &loaded {
             Ok(module) => known.module = Arc::downgrade(&module.0),
             Err(error) if error.is_transient => {}
@@ -182,19 +186,20 @@ impl Sandbox {
         Arc::clone(modules.entry(digest.to_owned()).or_default())
     }
 
-    fn compile_in_child(&self, bytes: &[u8]) -> Result<Artifact, LoadError> {
-        let shared = &self.0;
+    /// Runs `work` as one of [`Limits::compilers`].
+    fn as_compiler<R>(&self, work: impl FnOnce() -> R) -> R {
+        let (shared, most) = (&self.0, self.limits().compilers.max(1));
         {
             let mut running = shared.compilers_running.lock();
             shared
                 .compiler_ended
-                .wait_while(&mut running, |running| *running == MOST_COMPILERS);
+                .wait_while(&mut running, |running| *running == most);
             *running += 1;
         }
-        let artifact = shared.compiler.compile(bytes, self.limits());
+        let result = work();
         *shared.compilers_running.lock() -= 1;
         shared.compiler_ended.notify_one();
-        artifact
+        result
     }
 
     pub(crate) fn runtime(&self) -> &Arc<Runtime> {
@@ -216,33 +221,54 @@ impl Sandbox {
     }
 
     fn load_builtin(&self, bytes: &[u8]) -> Result<Module, LoadError> {
-        self.obtain(&digest(bytes), false, || {
-            compiler::compile(&self.runtime().engine, bytes, usize::MAX)
-        })
+        self.obtain(&digest(bytes), bytes, false)
     }
 
-    fn obtain(
-        &self,
-        digest: &str,
-        is_user_code: bool,
-        compile: impl FnOnce() -> Result<Artifact, LoadError>,
-    ) -> Result<Module, LoadError> {
-        let cached = || self.0.cache.as_ref()?.get(digest);
-        let (component, footprint) = match cached() {
-            Some(found) => found,
-            None => {
-                let artifact = compile()?;
-                if let Some(cache) = &self.0.cache {
-                    cache.put(digest, &artifact);
-                }
-                // Read back, because a large entry is then mapped from the file.
-                cached().map_or_else(|| self.adopt(&artifact), Ok)?
-            }
+    fn obtain(&self, digest: &str, bytes: &[u8], is_user_code: bool) -> Result<Module, LoadError> {
+        let cached = || {
+            let _reading = self.0.reading.lock();
+            let loaded = self.0.cache.as_ref()?.get(digest)?;
+            Some(self.link(digest, &loaded, is_user_code))
         };
-        Module::link(digest, &component, footprint, is_user_code)
+        let store = |artifact: Artifact| {
+            if let Some(cache) = &self.0.cache {
+                cache.put(digest, &artifact);
+            }
+            // Read back, because a large entry is then mapped from the file.
+            cached().unwrap_or_else(|| self.link(digest, &self.adopt(&artifact)?, is_user_code))
+        };
+        if let Some(module) = cached() {
+            return module;
+        }
+        let in_child = || self.0.compiler.compile(bytes, self.limits());
+        let here = || compiler::compile(&self.runtime().engine, bytes, usize::MAX);
+        // The code that a compiler returns is part of its memory, so it is stored within its turn.
+        match (is_user_code, self.limits().compilers > 1) {
+            (false, true) => store(here()?),
+            // The limits on tenants' modules must not keep the built-in components from running.
+            (false, false) => self.as_compiler(|| store(in_child().or_else(|_| here())?)),
+            (true, has_others) => {
+                if !has_others {
+                    // First, or every tenant's patterns and templates would wait for this module.
+                    _ = (self.include_exclude(), self.path_template());
+                }
+                self.as_compiler(|| store(in_child()?))
+            }
+        }
     }
 
-    fn adopt(&self, artifact: &Artifact) -> Result<(Component, usize), LoadError> {
+    fn link(&self, digest: &str, loaded: &Loaded, is_user_code: bool) -> Result<Module, LoadError> {
+        let charge = || CodeMemory::new(&self.runtime().budgets, loaded.memory_bytes);
+        let code_memory = is_user_code.then(charge).transpose().map_err(|_| {
+            LoadError::transient(
+                format!("there is no room in guest memory for the module's {} of machine code", Size(loaded.memory_bytes.next_multiple_of(KIB))),
+                "use fewer or smaller modules, or have the agent's memory limit raised (--max-tenant-memory and --max-node-memory follow it)",
+            )
+        })?;
+        Module::link(digest, &loaded.component, loaded.footprint, code_memory)
+    }
+
+    fn adopt(&self, artifact: &Artifact) -> Result<Loaded, LoadError> {
         #[expect(unsafe_code, reason = "wasmtime cannot verify machine code")]
         // SAFETY: an artifact's code is the unchanged output of `Engine::precompile_component`, in
         // this process or in the compiler process that it started.
@@ -253,6 +279,10 @@ impl Sandbox {
                 "if Pincer's binary was replaced, restart it",
             )
         })?;
-        Ok((component, artifact.footprint))
+        Ok(Loaded {
+            component,
+            footprint: artifact.footprint,
+            memory_bytes: artifact.code.len() * COPIES,
+        })
     }
 }

@@ -48,6 +48,56 @@ fn a_shortage_of_memory_blames_no_line() {
 }
 
 #[test]
+fn a_tenant_pays_once_for_a_modules_code_while_it_runs_it() {
+    let sandbox = sandbox_with(Limits {
+        tenant_memory: 16 * MIB,
+        ..unthrottled()
+    });
+    // Each has 3 MiB of data, which is held twice, in a core module that is never instantiated.
+    let large = |letter: &str| {
+        let unused = format!(
+            r#"(core module (memory 48) (data (i32.const 0) "{}")) (core module $heap"#,
+            letter.repeat(3 * MIB)
+        );
+        let text = guest_text("filter/keep-all").replace("(core module $heap", &unused);
+        sandbox.load(&wat::parse_str(text).unwrap())
+    };
+    let start = |tenant, module: &Module| {
+        let spec = ChainSpec {
+            modules: vec![(module.clone(), "{}".into())],
+            ..ChainSpec::default()
+        };
+        sandbox.chain(&sandbox.account(tenant, "rule"), &spec)
+    };
+    let [a, b] = ["a", "b"].map(|letter| large(letter).unwrap());
+    let error = large("c").unwrap_err();
+    assert!(error.is_transient);
+    assert_says(error, "no room in guest memory for the module's");
+
+    let of_a = [(); 3].map(|()| start("tenant", &a).unwrap());
+    let c = large("c").unwrap();
+    assert_says(
+        start("tenant", &b)
+            .and_then(|_b| start("tenant", &c))
+            .err()
+            .unwrap(),
+        "the tenant's 16 MiB",
+    );
+    assert!(start("other", &c).is_ok());
+    drop(of_a);
+    assert!(start("tenant", &b).is_ok());
+}
+
+#[test]
+fn text_that_a_transform_adds_is_charged_until_it_is_dropped() {
+    let mut rule = Rule::of(&["transform/inflates"]);
+    let processed = rule.process(&["a", "b"]);
+    let with_text = rule.account.memory_bytes();
+    drop(processed);
+    assert_eq!(with_text - rule.account.memory_bytes(), 2 * MIB - 4);
+}
+
+#[test]
 fn suspects_are_charged_to_their_rule() {
     let mut rule = Rule::of(&["filter/traps"]);
     rule.process(&[&"x".repeat(100_000)]);

@@ -236,6 +236,20 @@ fn the_compiler_is_stopped_at_its_limits() {
     assert!(short.load(&guest("filter/keep-all")).is_ok());
 }
 
+#[test]
+fn the_builtin_components_run_even_if_the_only_compiler_refuses_them() {
+    let sandbox = sandbox_with(Limits {
+        compilers: 1,
+        compile_memory: MIB,
+        ..unthrottled()
+    });
+    let spec = ChainSpec {
+        include: Some("a".into()),
+        ..ChainSpec::default()
+    };
+    assert_eq!(Rule::new(&sandbox, &spec).run(&["a", "b"]).unwrap(), ["a"]);
+}
+
 /// A sandbox with a cache. One without a compiler can load only what is cached.
 fn cached(folder: &Path, has_compiler: bool, limits: Limits) -> Sandbox {
     let mut config = Config {
