@@ -1,32 +1,37 @@
 //! Starts the agent's parts in order, and stops them in the order that loses nothing.
 
-use std::collections::{BTreeMap, HashSet};
-use std::net::SocketAddr;
+use std::collections::BTreeMap;
+use std::net::{SocketAddr, TcpListener};
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 use std::{io, thread};
 
-use parking_lot::Mutex;
 use pincer_export::Connector;
 use pincer_sandbox::Sandbox;
-use pincer_spool::{OpenError, Sealed, Spool};
+use pincer_spool::{OpenError, Recovered, Spool};
 use pincer_tail::Tail;
-use tokio::net::TcpListener;
-use tokio::sync::{Semaphore, oneshot};
-use tokio::task::JoinSet;
+use tokio::sync::oneshot;
+use xxhash_rust::xxh3::xxh3_64;
 
-use crate::delivery::{commit, commit_regularly, enqueue};
-use crate::discovery::{Beat, Scout, worker_for};
-use crate::metrics::{NodeCounters, SeriesTable, render};
-use crate::pipeline::{Message, Progress, Worker};
-use crate::rules::book::Book;
+use crate::clock::{Clock, SystemClock};
+use crate::committer::{CommitSignal, Committer};
+use crate::delivery::{Senders, Services};
+use crate::discovery::{Kind, Listings};
+use crate::metrics::{NodeCounters, SeriesTable};
+use crate::output::SpoolOutput;
+use crate::pipeline::{Environment, Message, Saved, Worker};
+use crate::quota::Quota;
+use crate::rules::feed::Feed;
+use crate::rules::plan::Plans;
+use crate::rules::registry::{Builder, Registry};
 use crate::rules::stored::StoredRule;
-use crate::shared::Shared;
+use crate::server;
+use crate::settings::Settings;
+use crate::shutdown::Shutdown;
+use crate::status::Observer;
 use crate::watches::Watches;
-use crate::{Feed, Settings, Status, server};
 
-const SPARE_DELIVERIES: usize = 6;
 /// How long a start waits for rules to be built, so that most begin together and share their reads.
 const FIRST_BUILDS: Duration = Duration::from_secs(3);
 
@@ -60,36 +65,125 @@ pub struct Outcome {
     pub is_uncommitted: bool,
 }
 
-/// A look at an agent from outside. It stays valid after the agent has ended.
-#[derive(Clone)]
-pub struct Observer(Arc<Shared>);
+/// The agent's parts, joined and with the last run's state, but with no thread of their own yet.
+pub(crate) struct Parts {
+    pub env: Environment,
+    pub spool: Arc<Spool>,
+    pub shutdown: Arc<Shutdown>,
+    pub commits: Arc<CommitSignal>,
+    pub services: Arc<Services>,
+    pub observer: Observer,
+    pub registry: Registry,
+}
 
-impl Observer {
-    pub fn status(&self) -> Status {
-        Status::of(&self.0)
+impl Parts {
+    pub fn new(
+        settings: Settings,
+        spool: Spool,
+        sandbox: Sandbox,
+        feed: Box<dyn Feed>,
+        clock: Arc<dyn Clock>,
+    ) -> Self {
+        let (settings, spool) = (Arc::new(settings), Arc::new(spool));
+        let (plans, counters) = (Arc::<Plans>::default(), Arc::<NodeCounters>::default());
+        let (shutdown, commits) = (
+            Arc::new(Shutdown::new(&settings, clock.now())),
+            Arc::<CommitSignal>::default(),
+        );
+        let linger = Some(settings.series_linger).filter(|_| !settings.once);
+        let series = Arc::new(SeriesTable::new(
+            settings.tenant_series,
+            settings.node_series,
+            linger,
+        ));
+        let output = SpoolOutput {
+            settings: settings.clone(),
+            spool: spool.clone(),
+            series: series.clone(),
+            quota: Quota {
+                settings: settings.clone(),
+                plans: plans.clone(),
+            },
+            shutdown: shutdown.clone(),
+            commits: commits.clone(),
+        };
+        let env = Environment {
+            settings: settings.clone(),
+            clock: clock.clone(),
+            plans: plans.clone(),
+            sandbox: sandbox.clone(),
+            tail: Tail::new(settings.tail.clone()),
+            watches: Arc::new(Watches::new(!settings.once)),
+            counters: counters.clone(),
+            series: series.clone(),
+            output: Arc::new(Arc::new(output)),
+        };
+        let observer = Observer {
+            settings: settings.clone(),
+            plans: plans.clone(),
+            counters: counters.clone(),
+            series: series.clone(),
+            spool: spool.total_usage().clone(),
+            tail: env.tail.clone(),
+            feed_metrics: feed.metrics(),
+            liveness: Arc::default(),
+            is_ready: Arc::default(),
+        };
+        let builder = Builder {
+            sandbox: sandbox.clone(),
+            connector: Connector::new(settings.addresses.clone()),
+            cluster: settings.cluster.clone(),
+            clock,
+        };
+        Self {
+            services: Services::new(settings.clone(), spool.clone(), series, sandbox),
+            registry: Registry::new(settings, builder, spool.clone(), counters, plans, feed),
+            env,
+            spool,
+            shutdown,
+            commits,
+            observer,
+        }
     }
 
-    /// What is wrong with the manifests and the rules in force.
-    pub fn problems(&self) -> Vec<pincer_spec::Problem> {
-        self.0.plan().problems.clone()
-    }
-
-    /// In Prometheus's text format.
-    pub fn metrics(&self) -> io::Result<String> {
-        render(&self.0).map_err(io::Error::other)
-    }
-
-    pub fn is_ready(&self) -> bool {
-        self.0.is_ready.load(SeqCst)
+    /// Gives the saved positions. Rules come first, so that each position and segment finds its own.
+    pub fn restore(
+        &mut self,
+        recovered: &mut Recovered<Vec<StoredRule>>,
+        deadline: Option<Instant>,
+    ) -> Saved {
+        let mut saved = Saved::parse(
+            std::mem::take(&mut recovered.progress),
+            &mut recovered.findings,
+        );
+        for finding in &recovered.findings {
+            self.env.counters.state_findings.fetch_add(1, Relaxed);
+            tracing::error!("damaged state: {finding}");
+        }
+        let mut in_use = saved.rules();
+        in_use.extend(recovered.waiting.iter().map(|written| written.segment.rule));
+        let rules = recovered.rules.take().unwrap_or_default();
+        self.registry
+            .restore(rules, std::mem::take(&mut saved.numbers), in_use);
+        self.registry.settle(deadline);
+        saved
     }
 }
 
 pub struct Agent {
-    shared: Arc<Shared>,
+    observer: Observer,
     address: Option<SocketAddr>,
-    /// Aborted when the agent ends.
-    tasks: JoinSet<()>,
+    shutdown: Arc<Shutdown>,
+    commits: Arc<CommitSignal>,
+    committer: Arc<Committer>,
+    senders: Arc<Senders>,
+    inboxes: Vec<mpsc::Sender<Message>>,
+    /// Each gives its number of unread folders when it ends.
     workers: Vec<oneshot::Receiver<usize>>,
+    /// Ends when commits are given up.
+    commit_loop: Option<oneshot::Receiver<()>>,
+    /// The server stops when this is dropped.
+    server: Option<oneshot::Sender<()>>,
     manifest_errors: usize,
 }
 
@@ -102,77 +196,131 @@ impl Agent {
         sandbox: impl FnOnce() -> Result<Sandbox, E>,
     ) -> Result<Self, E> {
         let (spool, recovered) =
-            Spool::open::<Vec<StoredRule>>(&settings.state_dir, settings.faults.clone())
-                .map_err(StartError::from)?;
-        let counters = NodeCounters::default();
-        for finding in &recovered.findings {
-            counters.state_findings.fetch_add(1, Relaxed);
-            tracing::error!("damaged state: {finding}");
-        }
-        let (workers, inboxes): (Vec<_>, Vec<_>) = (0..settings.workers.max(1))
-            .map(|_| mpsc::channel())
-            .unzip();
-        let shared = Arc::new(Shared {
-            sandbox: sandbox()?,
-            spool,
-            tail: Tail::new(settings.tail.clone()),
-            connector: Connector::new(settings.addresses.clone()),
-            runtime: tokio::runtime::Handle::current(),
-            watches: Watches::new(!settings.once),
-            counters,
-            feed_metrics: feed.metrics(),
-            series: SeriesTable::new(
-                settings.tenant_series,
-                Some(settings.series_linger).filter(|_| !settings.once),
-            ),
-            workers,
-            scouts: Mutex::default(),
-            spare_deliveries: Arc::new(Semaphore::new(SPARE_DELIVERIES)),
-            is_ready: false.into(),
-            draining_since: Mutex::new(settings.once.then(Instant::now)),
-            commit_soon: Default::default(),
-            plan: Mutex::default(),
-            settings,
-        });
+            Spool::open(&settings.state_dir, settings.faults.clone()).map_err(StartError::from)?;
+        let parts = Parts::new(settings, spool, sandbox()?, feed, Arc::new(SystemClock));
+        let (env, commits) = (&parts.env, parts.commits.clone());
+        let senders = Senders::new(
+            parts.services.clone(),
+            env.plans.clone(),
+            parts.shutdown.clone(),
+            move || commits.hurry(),
+        );
+        let recipients = senders.clone();
         let mut agent = Self {
-            shared: shared.clone(),
+            observer: parts.observer.clone(),
             address: None,
-            tasks: JoinSet::new(),
+            shutdown: parts.shutdown.clone(),
+            commits: parts.commits.clone(),
+            committer: Arc::new(Committer {
+                settings: env.settings.clone(),
+                spool: parts.spool.clone(),
+                counters: env.counters.clone(),
+                series: env.series.clone(),
+                deliver: Box::new(move |segments| recipients.deliver(segments, false)),
+            }),
+            senders,
+            inboxes: Vec::new(),
             workers: Vec::new(),
+            commit_loop: None,
+            server: None,
             manifest_errors: 0,
         };
-        agent.listen().await?;
-        let launch = move || {
-            launch(
-                &shared,
-                feed,
-                inboxes,
-                recovered.rules.unwrap_or_default(),
-                recovered.progress,
-                recovered.waiting,
-            )
-        };
-        (agent.workers, agent.manifest_errors) = tokio::task::spawn_blocking(launch)
+        agent.listen()?;
+        let launched =
+            tokio::task::spawn_blocking(move || agent.launch(parts, recovered).map(|()| agent));
+        Ok(launched
             .await
-            .map_err(|error| StartError::Thread(error.into()))??;
-        Ok(agent)
+            .map_err(|error| StartError::Thread(error.into()))??)
     }
 
-    async fn listen(&mut self) -> Result<(), StartError> {
-        let Some(address) = self.shared.settings.listen else {
+    fn listen(&mut self) -> Result<(), StartError> {
+        let Some(address) = self.observer.settings.listen else {
             return Ok(());
         };
-        let listener = TcpListener::bind(address)
-            .await
-            .map_err(|cause| StartError::Listen { address, cause })?;
+        let listener =
+            TcpListener::bind(address).map_err(|cause| StartError::Listen { address, cause })?;
         let address = listener.local_addr().unwrap_or(address);
         tracing::info!(
             "serving metrics at http://{address}/metrics, and the status at http://{address}/"
         );
-        self.address = Some(address);
-        let routes = server::routes(self.observer());
-        self.tasks
-            .spawn(async move { drop(axum::serve(listener, routes).await) });
+        let (server, stop) = oneshot::channel();
+        (self.address, self.server) = (Some(address), Some(server));
+        Ok(server::serve(listener, self.observer(), stop)?)
+    }
+
+    fn launch(
+        &mut self,
+        mut parts: Parts,
+        mut recovered: Recovered<Vec<StoredRule>>,
+    ) -> Result<(), StartError> {
+        let is_once = parts.env.settings.once;
+        let saved = parts.restore(
+            &mut recovered,
+            (!is_once).then(|| Instant::now() + FIRST_BUILDS),
+        );
+        let Parts { env, registry, .. } = parts;
+        if is_once
+            && env
+                .plans
+                .current()
+                .versions()
+                .any(|version| version.rule.selector.reads_pods())
+        {
+            let path = env.settings.pod_logs.clone();
+            std::fs::read_dir(&path).map_err(|cause| StartError::PodLogs { path, cause })?;
+        }
+        self.senders.deliver(recovered.waiting, true);
+
+        let (inboxes, messages): (Vec<_>, Vec<_>) = (0..env.settings.workers.max(1))
+            .map(|_| mpsc::channel())
+            .unzip();
+        self.inboxes.clone_from(&inboxes);
+        let listeners = inboxes.clone();
+        env.plans
+            .listen(move || tell(&listeners, || Message::Replan));
+        for (index, (saved, messages)) in partition(saved.folders, inboxes.len())
+            .into_iter()
+            .zip(messages)
+            .enumerate()
+        {
+            let worker = Worker::new(env.clone(), index, inboxes[index].clone(), saved);
+            let heartbeat = self.observer.liveness.watch("a worker");
+            self.workers
+                .push(spawn("worker", move || worker.run(&messages, &heartbeat))?);
+        }
+        let (committer, commits, shutdown) = (
+            self.committer.clone(),
+            self.commits.clone(),
+            self.shutdown.clone(),
+        );
+        let heartbeat = self.observer.liveness.watch("the commit");
+        self.commit_loop = Some(spawn("commit", move || {
+            committer.run(&commits, &shutdown, &heartbeat)
+        })?);
+
+        let shutdown = self.shutdown.clone();
+        let is_stopping = move || shutdown.has_begun();
+        for kind in [Kind::Containers, Kind::Files] {
+            let (mut discovery, inboxes, is_stopping) =
+                (env.discovery(kind), inboxes.clone(), is_stopping.clone());
+            let report = move |listings: &Listings| {
+                for (inbox, listings) in inboxes
+                    .iter()
+                    .zip(partition(listings.clone(), inboxes.len()))
+                {
+                    let _ = inbox.send(Message::Listed(kind, listings));
+                }
+            };
+            discovery.scan().inspect(|listings| report(listings));
+            if !is_once {
+                spawn("discovery", move || discovery.follow(is_stopping, report))?;
+            }
+        }
+        self.manifest_errors = registry.errors();
+        if !is_once {
+            spawn("rules", move || registry.follow(is_stopping))?;
+        }
+        self.observer.is_ready.store(true, SeqCst);
         Ok(())
     }
 
@@ -181,166 +329,119 @@ impl Agent {
     }
 
     pub fn observer(&self) -> Observer {
-        Observer(self.shared.clone())
+        self.observer.clone()
     }
 
     /// Runs until `stop`, or with `once` until the work is done, then flushes within the grace period.
     pub async fn run(mut self, stop: impl Future<Output = ()>) -> Outcome {
-        let shared = self.shared.clone();
-        let grace = shared.settings.grace;
+        let Settings { grace, once, .. } = *self.observer.settings;
         let mut outcome = Outcome {
             manifest_errors: self.manifest_errors,
             is_uncommitted: true,
             ..Outcome::default()
         };
-        if shared.settings.once {
-            shared.tell_workers(|| Message::Finish(None));
+        if once {
+            tell(&self.inboxes, || Message::Finish(None));
         }
+        let (workers, commit_loop) = (std::mem::take(&mut self.workers), self.commit_loop.take());
         let stop_in_time = async {
             stop.await;
             tracing::info!("stopping: flushing for {} s at most", grace.as_secs_f32());
-            shared
-                .draining_since
-                .lock()
-                .get_or_insert_with(Instant::now);
-            shared.tell_workers(|| Message::Finish(Some(Instant::now() + grace / 4)));
-            shared
-                .plan()
-                .rules
-                .iter()
-                .for_each(|entry| entry.slot.queue.wake());
+            self.begin_shutdown(grace / 4);
             tokio::time::sleep(grace).await;
         };
         tokio::select! {
-            () = self.drain(&mut outcome) => {}
+            () = self.drain(workers, &mut outcome) => {}
             () = stop_in_time => {}
-            () = commit_regularly(shared.clone()) => {}
+            Some(_) = async { Some(commit_loop?.await) } => {}
         }
-        outcome.undelivered_bytes = shared.counters.spool_bytes.load(Relaxed);
+        outcome.undelivered_bytes = self.observer.spool.bytes();
         outcome
     }
 
-    async fn drain(&mut self, outcome: &mut Outcome) {
-        for worker in &mut self.workers {
+    fn begin_shutdown(&self, reading_time: Duration) {
+        self.shutdown.begin(Instant::now());
+        tell(&self.inboxes, || {
+            Message::Finish(Some(Instant::now() + reading_time))
+        });
+        self.observer.plans.notify();
+    }
+
+    async fn drain(&self, workers: Vec<oneshot::Receiver<usize>>, outcome: &mut Outcome) {
+        for worker in workers {
             outcome.unread_folders += worker.await.unwrap_or(1);
         }
-        let shared = &self.shared;
-        cancel_guests(shared);
-        while commit(shared).await.is_err() {
+        self.cancel_guests();
+        self.committer.spool.finish_writing();
+        while !self.commit().await {
             tokio::time::sleep(Duration::from_millis(100)).await;
         }
         outcome.is_uncommitted = false;
         let is_delivering = || {
-            shared.plan().rules.iter().any(|entry| {
-                let failing_since = entry
-                    .slot
+            self.observer.plans.current().rules().any(|rule| {
+                let failing_since = rule
+                    .handle
                     .health
                     .with(|condition| condition.delivery_failing_since);
-                entry.slot.queue.len() > 0
-                    && entry.sender.is_some()
-                    && !failing_since.is_some_and(|since| shared.has_given_up(since))
+                rule.handle.spool.segments() > 0
+                    && rule.sender.is_some()
+                    && !self.shutdown.has_given_up(failing_since, Instant::now())
             })
         };
         while is_delivering() {
             tokio::time::sleep(Duration::from_millis(5)).await;
         }
+        // Deletes the files that are delivered. If it fails, the next run does.
+        self.commit().await;
+    }
+
+    async fn commit(&self) -> bool {
+        let committer = self.committer.clone();
+        matches!(
+            tokio::task::spawn_blocking(move || committer.commit()).await,
+            Ok(Ok(()))
+        )
+    }
+
+    fn cancel_guests(&self) {
+        (self.observer.plans.current().versions())
+            .for_each(|version| version.is_cancelled.store(true, Relaxed));
     }
 }
 
 impl Drop for Agent {
+    /// Its threads and tasks hold the state folder until they end.
     fn drop(&mut self) {
-        self.shared
-            .draining_since
-            .lock()
-            .get_or_insert_with(Instant::now);
-        self.shared
-            .tell_workers(|| Message::Finish(Some(Instant::now())));
-        cancel_guests(&self.shared);
-        // They hold the state folder until they end.
-        self.shared.wake_scouts();
+        self.begin_shutdown(Duration::ZERO);
+        self.cancel_guests();
+        self.commits.stop();
+        self.senders.stop();
     }
 }
 
-fn cancel_guests(shared: &Shared) {
-    for version in shared
-        .plan()
-        .rules
-        .iter()
-        .filter_map(|entry| entry.version.as_ref())
-    {
-        version.is_cancelled.store(true, Relaxed);
+/// Deals folders out to the workers by their keys.
+fn partition<T>(folders: BTreeMap<String, T>, workers: usize) -> Vec<BTreeMap<String, T>> {
+    let mut parts: Vec<_> = (0..workers).map(|_| BTreeMap::new()).collect();
+    for (key, folder) in folders {
+        parts[(xxh3_64(key.as_bytes()) % workers as u64) as usize].insert(key, folder);
+    }
+    parts
+}
+
+fn tell(workers: &[mpsc::Sender<Message>], message: impl Fn() -> Message) {
+    for worker in workers {
+        // A worker that has ended needs no news.
+        let _ = worker.send(message());
     }
 }
 
-/// Rules come first, so that every saved position and segment finds its rule.
-fn launch(
-    shared: &Arc<Shared>,
-    feed: Box<dyn Feed>,
-    inboxes: Vec<mpsc::Receiver<Message>>,
-    rules: Vec<StoredRule>,
-    progress: BTreeMap<String, Progress>,
-    waiting: Vec<Sealed>,
-) -> Result<(Vec<oneshot::Receiver<usize>>, usize), StartError> {
-    let is_once = shared.settings.once;
-    let in_use: HashSet<_> = progress
-        .values()
-        .flat_map(Progress::rules)
-        .chain(waiting.iter().map(|sealed| sealed.extent().rule))
-        .collect();
-    let mut book = Book::new(shared.clone(), feed, rules, in_use);
-    book.settle((!is_once).then(|| Instant::now() + FIRST_BUILDS));
-    let plan = shared.plan();
-    if is_once
-        && plan
-            .rules
-            .iter()
-            .filter_map(|entry| entry.version.as_ref())
-            .any(|version| version.rule.selector.reads_pods())
-    {
-        let path = &shared.settings.pod_logs;
-        std::fs::read_dir(path).map_err(|cause| StartError::PodLogs {
-            path: path.clone(),
-            cause,
-        })?;
-    }
-    for sealed in waiting {
-        if let Some(entry) = plan.rule(sealed.extent().rule) {
-            shared.charge_spool(&entry.slot, sealed.extent().disk_bytes());
-            enqueue(shared, &entry.slot, sealed, true);
-        }
-    }
-
-    let mut shares = vec![BTreeMap::new(); inboxes.len()];
-    for (key, progress) in progress {
-        shares[worker_for(&key, inboxes.len())].insert(key, progress);
-    }
-    let mut workers = Vec::new();
-    for ((sender, inbox), share) in shared.workers.iter().zip(inboxes).zip(shares) {
-        let worker = Worker::new(shared.clone(), (sender.clone(), inbox), share);
-        let (report, ended) = oneshot::channel();
-        spawn("worker", move || {
-            report.send(worker.run()).unwrap_or_default()
-        })?;
-        workers.push(ended);
-    }
-    for beat in [Beat::Containers, Beat::Files] {
-        let mut scout = Scout::new(shared.clone(), beat);
-        scout.scan();
-        if !is_once {
-            spawn("discovery", || scout.follow())?;
-        }
-    }
-    let errors = book.errors();
-    if !is_once {
-        spawn("rules", || book.follow())?;
-    }
-    shared.is_ready.store(true, SeqCst);
-    Ok((workers, errors))
-}
-
-fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> io::Result<()> {
+fn spawn<T: Send + 'static>(
+    name: &str,
+    work: impl FnOnce() -> T + Send + 'static,
+) -> io::Result<oneshot::Receiver<T>> {
+    let (report, ended) = oneshot::channel();
     thread::Builder::new()
         .name(name.into())
-        .spawn(work)
-        .map(drop)
+        .spawn(move || drop(report.send(work())))?;
+    Ok(ended)
 }

@@ -1,35 +1,30 @@
-//! Finds the folders that hold logs, and deals them out to the workers.
+//! Finds the folders that hold logs.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
+use std::sync::mpsc::{self, Receiver};
 use std::time::{Duration, Instant};
 
 use pincer_spec::{EMPTY_DIR_CONTAINER, SourceType};
 use pincer_tail::{Found, Place, PodDir, find_empty_dirs, find_node_folders, find_pods};
 use serde::{Deserialize, Serialize};
-use xxhash_rust::xxh3::xxh3_64;
 
-use crate::metrics::Throttle;
-use crate::pipeline::Message;
-use crate::shared::{Plan, Shared};
-use crate::watches::{Doorbell, Subscription};
-
-/// How often a folder is looked at without a hint: with a watch on it, and without.
-pub(crate) fn rescan_interval(subscription: &Subscription) -> Duration {
-    Duration::from_millis(if subscription.is_complete { 5000 } else { 500 })
-}
+use crate::clock::Clock;
+use crate::metrics::{NodeCounters, RateLimit};
+use crate::rules::plan::{Plan, Plans};
+use crate::settings::Settings;
+use crate::watches::{Notifier, Subscription, Watches};
 
 /// Each has its own thread, so that a tenant's huge emptyDir cannot hide a short-lived pod.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Beat {
+pub(crate) enum Kind {
     Containers,
     Files,
 }
 
-impl Beat {
+impl Kind {
     pub fn of(place: &Place) -> Self {
         if matches!(place, Place::Container { .. }) {
             Self::Containers
@@ -59,52 +54,66 @@ pub(crate) struct Listing {
 /// By key: a folder's name in the checkpoint, which stays the same when a mount point moves.
 pub(crate) type Listings = BTreeMap<String, Listing>;
 
-pub(crate) fn worker_for(key: &str, workers: usize) -> usize {
-    (xxh3_64(key.as_bytes()) % workers as u64) as usize
-}
-
-pub(crate) struct Scout {
-    shared: Arc<Shared>,
-    beat: Beat,
+pub(crate) struct Discovery {
+    settings: Arc<Settings>,
+    plans: Arc<Plans>,
+    watches: Arc<Watches>,
+    counters: Arc<NodeCounters>,
+    clock: Arc<dyn Clock>,
+    kind: Kind,
     subscription: Subscription,
-    rung: Receiver<()>,
+    notified: Receiver<()>,
     /// `None` before the first scan.
     listed: Option<Listings>,
     appeared: HashMap<PathBuf, Option<Instant>>,
+    /// Whether the last scan saw all pods. If not, one that the next finds may be an old one.
+    has_seen_pods: bool,
     skipped: u64,
-    complaints: Throttle,
+    complaints: RateLimit,
 }
 
-impl Scout {
-    pub fn new(shared: Arc<Shared>, beat: Beat) -> Self {
-        let (ring, rung) = mpsc::channel();
-        let doorbell = Doorbell::new(move |is_urgent| {
+impl Discovery {
+    pub fn new(
+        kind: Kind,
+        settings: Arc<Settings>,
+        plans: Arc<Plans>,
+        watches: Arc<Watches>,
+        counters: Arc<NodeCounters>,
+        clock: Arc<dyn Clock>,
+    ) -> Self {
+        let (notify, notified) = mpsc::channel();
+        let notifier = Notifier::new(move |is_urgent| {
             if is_urgent {
-                let _ = ring.send(());
+                let _ = notify.send(());
             }
         });
-        shared.scouts.lock().push(doorbell.clone());
+        // Rules name some of the folders to follow.
+        let listener = notifier.clone();
+        plans.listen(move || listener.notify(true));
         Self {
-            shared,
-            beat,
-            subscription: Subscription::new(doorbell),
-            rung,
+            settings,
+            plans,
+            watches,
+            counters,
+            clock,
+            kind,
+            subscription: Subscription::new(notifier),
+            notified,
             listed: None,
             appeared: HashMap::new(),
+            has_seen_pods: false,
             skipped: 0,
-            complaints: Throttle::default(),
+            complaints: RateLimit::default(),
         }
     }
 
-    pub fn follow(mut self) {
-        while !self.shared.is_draining() {
-            if self.rung.recv_timeout(rescan_interval(&self.subscription))
-                == Err(RecvTimeoutError::Disconnected)
-            {
-                return;
-            }
+    pub fn follow(mut self, is_stopping: impl Fn() -> bool, report: impl Fn(&Listings)) {
+        while !is_stopping() {
+            let _ = self
+                .notified
+                .recv_timeout(self.subscription.rescan_interval());
             let started = Instant::now();
-            self.scan();
+            self.scan().inspect(|listings| report(listings));
             // However fast folders come and go, scanning takes a tenth of a core at most.
             std::thread::sleep(
                 (started.elapsed() * 9).clamp(Duration::from_millis(10), Duration::from_secs(10)),
@@ -112,99 +121,78 @@ impl Scout {
         }
     }
 
-    pub fn scan(&mut self) {
-        self.subscription.doorbell.reset();
-        let plan = self.shared.plan();
-        let mut survey = Survey::default();
-        let pods = self.pods(&plan, &mut survey);
-        match self.beat {
-            Beat::Containers => pods
-                .iter()
-                .for_each(|(pod, appeared)| survey.add_containers(pod, *appeared)),
-            Beat::Files => {
-                pods.iter().for_each(|(pod, appeared)| {
-                    survey.add_empty_dirs(&self.shared, &plan, pod, *appeared)
-                });
-                survey.add_node_sources(&self.shared, &plan);
+    /// All of its folders, if they are not those of the last scan.
+    pub fn scan(&mut self) -> Option<&Listings> {
+        self.subscription.notifier.reset();
+        let plan = self.plans.current();
+        let mut found = Scan::default();
+        for (pod, appeared) in self.pods(&plan, &mut found) {
+            match self.kind {
+                Kind::Containers => found.add_containers(&pod, appeared),
+                Kind::Files => found.add_empty_dirs(&self.settings, &plan, &pod, appeared),
             }
         }
-        if survey.skipped > self.skipped {
-            self.shared
-                .counters
+        if self.kind == Kind::Files {
+            found.add_node_sources(&self.settings, &plan);
+        }
+        if found.skipped > self.skipped {
+            self.counters
                 .skipped_files
-                .fetch_add(survey.skipped - self.skipped, Relaxed);
+                .fetch_add(found.skipped - self.skipped, Relaxed);
             if self.complaints.allows() {
                 tracing::warn!(
-                    entries = survey.skipped,
+                    entries = found.skipped,
                     "some folders are too large or too deep to search whole; logs in the rest of them are not read"
                 );
             }
         }
-        self.skipped = survey.skipped;
-        if self
-            .shared
-            .watches
-            .update(&mut self.subscription, survey.watch)
-        {
-            self.subscription.doorbell.ring(true);
+        self.skipped = found.skipped;
+        if self.watches.update(&mut self.subscription, found.watch) {
+            self.subscription.notifier.notify(true);
         }
-        if self.listed.as_ref() != Some(&survey.listings) {
-            self.deal(&survey.listings);
-            self.listed = Some(survey.listings);
-        }
+        (self.listed.as_ref() != Some(&found.listings))
+            .then(|| &*self.listed.insert(found.listings))
     }
 
-    fn pods(&mut self, plan: &Plan, survey: &mut Survey) -> Vec<(PodDir, Option<Instant>)> {
-        let root = &self.shared.settings.pod_logs;
-        if self.beat == Beat::Files && plan.rules.iter().all(|entry| entry.version.is_none()) {
+    fn pods(&mut self, plan: &Plan, found: &mut Scan) -> Vec<(PodDir, Option<Instant>)> {
+        let root = &self.settings.pod_logs;
+        let new = std::mem::take(&mut self.has_seen_pods).then(|| self.clock.now());
+        if self.kind == Kind::Files && plan.versions().next().is_none() {
             return Vec::new();
         }
-        survey.watch.insert(root.clone());
-        let pods = find_pods(root).unwrap_or_else(|error| {
-            let is_news = self.listed.as_ref().is_none_or(|listed| !listed.is_empty());
-            if self.beat == Beat::Containers && is_news && self.complaints.allows() {
-                tracing::warn!("cannot list the pods' logs in {}: {error}; point --pod-logs at the kubelet's log folder", root.display());
+        found.watch.insert(root.clone());
+        let pods = match find_pods(root) {
+            Ok(pods) => pods,
+            Err(error) => {
+                let is_news = self.listed.as_ref().is_none_or(|listed| !listed.is_empty());
+                if self.kind == Kind::Containers && is_news && self.complaints.allows() {
+                    tracing::warn!(
+                        "cannot list the pods' logs in {}: {error}; point --pod-logs at the kubelet's log folder",
+                        root.display()
+                    );
+                }
+                return Vec::new();
             }
-            Vec::new()
-        });
-        let new = self.listed.is_some().then(Instant::now);
-        self.appeared = pods
-            .iter()
-            .map(|pod| {
-                (
-                    pod.path.clone(),
-                    self.appeared.get(&pod.path).copied().unwrap_or(new),
-                )
-            })
-            .collect();
-        pods.into_iter()
-            .map(|pod| {
-                let appeared = self.appeared[&pod.path];
-                (pod, appeared)
-            })
-            .collect()
-    }
-
-    fn deal(&self, listings: &Listings) {
-        let workers = &self.shared.workers;
-        let mut hands = vec![Listings::new(); workers.len()];
-        for (key, listing) in listings {
-            hands[worker_for(key, workers.len())].insert(key.clone(), listing.clone());
-        }
-        for (worker, hand) in workers.iter().zip(hands) {
-            let _ = worker.send(Message::Listed(self.beat, hand));
-        }
+        };
+        self.has_seen_pods = true;
+        let known = std::mem::take(&mut self.appeared);
+        let with_time = |pod: PodDir| {
+            let appeared = known.get(&pod.path).copied().unwrap_or(new);
+            self.appeared.insert(pod.path.clone(), appeared);
+            (pod, appeared)
+        };
+        pods.into_iter().map(with_time).collect()
     }
 }
 
 #[derive(Default)]
-struct Survey {
+struct Scan {
     listings: Listings,
     watch: BTreeSet<PathBuf>,
     skipped: u64,
 }
 
-impl Survey {
+impl Scan {
     fn add_containers(&mut self, pod: &PodDir, appeared: Option<Instant>) {
         self.watch.insert(pod.path.clone());
         for container in &pod.containers {
@@ -228,7 +216,7 @@ impl Survey {
 
     fn add_empty_dirs(
         &mut self,
-        shared: &Shared,
+        settings: &Settings,
         plan: &Plan,
         pod: &PodDir,
         appeared: Option<Instant>,
@@ -238,35 +226,32 @@ impl Survey {
             .as_ref()
             .and_then(|pods| pods.get(&pod.namespace, &pod.name, &pod.uid));
         let labels = info.map(|info| &info.labels);
-        let is_wanted = plan
-            .rules
+        let mut versions = plan
+            .readers(&pod.namespace)
             .iter()
-            .filter_map(|entry| entry.version.as_ref())
-            .any(|version| {
-                version.rule.selector.may_select_pod(
-                    &shared.settings.cluster,
-                    &pod.namespace,
-                    &pod.name,
-                    labels,
-                    SourceType::EmptyDir,
-                )
-            });
+            .filter_map(|rule| rule.version.as_ref());
+        let is_wanted = versions.any(|version| {
+            let selector = &version.rule.selector;
+            selector.may_select_pod(
+                &settings.cluster,
+                &pod.namespace,
+                &pod.name,
+                labels,
+                SourceType::EmptyDir,
+            )
+        });
         if is_wanted {
             self.add(
-                find_empty_dirs(&shared.settings.kubelet_pods, &pod.uid),
+                find_empty_dirs(&settings.kubelet_pods, &pod.uid),
                 &owner(pod, EMPTY_DIR_CONTAINER),
                 appeared,
             );
         }
     }
 
-    fn add_node_sources(&mut self, shared: &Shared, plan: &Plan) {
-        let cluster = &shared.settings.cluster;
-        let selectors = || {
-            plan.rules
-                .iter()
-                .filter_map(|entry| Some(&entry.version.as_ref()?.rule.selector))
-        };
+    fn add_node_sources(&mut self, settings: &Settings, plan: &Plan) {
+        let cluster = &settings.cluster;
+        let selectors = || plan.versions().map(|version| &version.rule.selector);
         for glob in selectors()
             .flat_map(|selector| selector.node_files(cluster))
             .collect::<BTreeSet<_>>()
@@ -278,7 +263,7 @@ impl Survey {
             .collect::<BTreeSet<_>>()
         {
             // journald moves entries from its volatile folder to the lasting one, so only one is read.
-            if let Some(dir) = shared.settings.journal_dirs.iter().find(|dir| dir.is_dir()) {
+            if let Some(dir) = settings.journal_dirs.iter().find(|dir| dir.is_dir()) {
                 let place = Place::Journal {
                     dir: dir.clone(),
                     unit: unit.to_owned(),

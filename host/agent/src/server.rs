@@ -1,5 +1,7 @@
 //! The agent's HTTP routes.
 
+use std::io;
+use std::net::TcpListener;
 use std::sync::Arc;
 
 use axum::extract::{Query, State};
@@ -9,15 +11,42 @@ use axum::routing::{MethodRouter, get};
 use axum::{Json, Router, middleware};
 use serde::Deserialize;
 
-use crate::Observer;
-use crate::status::Reporter;
+use crate::status::{Observer, Reporter};
 
 /// Only the page's own files load, and its script cannot turn a string into markup.
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; \
     connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'; \
     require-trusted-types-for 'script'; trusted-types 'none'";
 
-pub(crate) fn routes(observer: Observer) -> Router {
+/// Serves on a thread of its own until `stop` ends, so that no delivery can delay a probe.
+pub(crate) fn serve(
+    listener: TcpListener,
+    observer: Observer,
+    stop: impl Future + Send + 'static,
+) -> io::Result<()> {
+    // One page is rendered at a time, which bounds their memory.
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .max_blocking_threads(1)
+        .enable_all()
+        .build()?;
+    listener.set_nonblocking(true)?;
+    let listener = {
+        let _entered = runtime.enter();
+        tokio::net::TcpListener::from_std(listener)?
+    };
+    let serve = async move {
+        tokio::select! {
+            _ = axum::serve(listener, routes(observer)) => {}
+            _ = stop => {}
+        }
+    };
+    std::thread::Builder::new()
+        .name("http".into())
+        .spawn(move || runtime.block_on(serve))
+        .map(drop)
+}
+
+fn routes(observer: Observer) -> Router {
     Router::new()
         .route(
             "/",
@@ -40,7 +69,7 @@ pub(crate) fn routes(observer: Observer) -> Router {
         )
         .route("/status", get(status))
         .route("/metrics", get(metrics))
-        .route("/healthz", get(async || "ok\n"))
+        .route("/healthz", get(health))
         .route("/readyz", get(ready))
         .layer(middleware::map_response(guard))
         .with_state(Reporter::start(observer))
@@ -86,6 +115,13 @@ async fn metrics(State(reporter): State<Arc<Reporter>>) -> Response {
         )
             .into_response(),
         _ => StatusCode::INTERNAL_SERVER_ERROR.into_response(),
+    }
+}
+
+async fn health(State(reporter): State<Arc<Reporter>>) -> (StatusCode, String) {
+    match reporter.observer.stall() {
+        None => (StatusCode::OK, "ok\n".into()),
+        Some(stall) => (StatusCode::SERVICE_UNAVAILABLE, stall + "\n"),
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 #[derive(Clone)]
 pub struct Settings {
@@ -32,6 +32,14 @@ pub struct Settings {
     pub node_spool_bytes: u64,
     pub tenant_rules: usize,
     pub tenant_series: usize,
+    /// Series of all tenants.
+    pub node_series: usize,
+    /// Segments in the spool, each of which takes some memory.
+    pub node_segments: u64,
+    /// Batches on their way through modules, unfinished lines and requests, together.
+    pub buffer_bytes: usize,
+    /// `/healthz` fails when one step of a worker or a commit takes longer.
+    pub stall_timeout: Duration,
     pub policy: pincer_spec::Policy,
     pub tail: pincer_tail::Settings,
     pub addresses: pincer_export::AddressPolicy,
@@ -66,6 +74,10 @@ impl Default for Settings {
             node_spool_bytes: 10 << 30,
             tenant_rules: 500,
             tenant_series: 20_000,
+            node_series: 200_000,
+            node_segments: 1 << 18,
+            buffer_bytes: 96 << 20,
+            stall_timeout: Duration::from_secs(60),
             policy: pincer_spec::Policy::default(),
             tail: pincer_tail::Settings::default(),
             addresses: pincer_export::AddressPolicy::default(),
@@ -76,9 +88,24 @@ impl Default for Settings {
 
 impl Settings {
     /// Whether a rule that was deleted at this time is past its retention.
-    pub(crate) fn has_expired(&self, deleted: Option<std::time::SystemTime>) -> bool {
+    pub(crate) fn has_expired(&self, deleted: Option<SystemTime>, now: SystemTime) -> bool {
         deleted
-            .and_then(|deleted| deleted.elapsed().ok())
+            .and_then(|deleted| now.duration_since(deleted).ok())
             .is_some_and(|age| age >= self.deleted_rule_retention)
+    }
+
+    /// Of `buffer_bytes`, for one worker's batches in the guest pool.
+    pub(crate) fn job_bytes(&self) -> usize {
+        self.buffer_bytes / 4 / self.workers.max(1)
+    }
+
+    /// Of `buffer_bytes`, for one worker's unfinished lines.
+    pub(crate) fn reader_bytes(&self) -> usize {
+        self.job_bytes() / 2
+    }
+
+    /// Of `buffer_bytes`, for requests and uploads.
+    pub(crate) fn delivery_bytes(&self) -> usize {
+        self.buffer_bytes / 8 * 5
     }
 }

@@ -4,17 +4,18 @@ use std::collections::{BTreeSet, HashMap};
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU8, Ordering::AcqRel, Ordering::Release};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use pincer_tail::{Hint, Hints};
 
-/// Wakes its owner at most twice however often it is rung: once, and once more if it gets urgent.
-pub(crate) struct Doorbell {
+/// Wakes its owner at most twice however often it is notified: once, and once more if it gets urgent.
+pub(crate) struct Notifier {
     level: AtomicU8,
     wake: Box<dyn Fn(bool) + Send + Sync>,
 }
 
-impl Doorbell {
+impl Notifier {
     pub fn new(wake: impl Fn(bool) + Send + Sync + 'static) -> Arc<Self> {
         Arc::new(Self {
             level: AtomicU8::new(0),
@@ -23,14 +24,14 @@ impl Doorbell {
     }
 
     /// A new or removed file is urgent, because it may be gone soon. New bytes are not.
-    pub fn ring(&self, is_urgent: bool) {
+    pub fn notify(&self, is_urgent: bool) {
         let level = 1 + u8::from(is_urgent);
         if self.level.fetch_max(level, AcqRel) < level {
             (self.wake)(is_urgent);
         }
     }
 
-    /// Call before looking, so that a change during the look rings again.
+    /// Call before looking, so that a change during the look notifies again.
     pub fn reset(&self) {
         self.level.store(0, Release);
     }
@@ -38,25 +39,25 @@ impl Doorbell {
 
 /// Whether a folder changes at nearly every look. Polling it then costs less than a hint per write.
 #[derive(Default)]
-pub(crate) struct Heat {
+pub(crate) struct Activity {
     level: u8,
-    pub is_hot: bool,
+    pub is_busy: bool,
 }
 
-impl Heat {
-    const HOT: u8 = 6;
+impl Activity {
+    const BUSY: u8 = 6;
 
     pub fn observe(&mut self, has_changed: bool) {
         self.level = if has_changed {
-            (self.level + 2).min(Self::HOT)
+            (self.level + 2).min(Self::BUSY)
         } else {
             self.level.saturating_sub(1)
         };
-        self.is_hot = self.level == Self::HOT || (self.is_hot && self.level > 0);
+        self.is_busy = self.level == Self::BUSY || (self.is_busy && self.level > 0);
     }
 }
 
-type Listeners = Mutex<HashMap<PathBuf, Vec<Arc<Doorbell>>>>;
+type Listeners = Mutex<HashMap<PathBuf, Vec<Arc<Notifier>>>>;
 
 pub(crate) struct Watches {
     /// `None` with `--once`.
@@ -64,21 +65,26 @@ pub(crate) struct Watches {
     listeners: Arc<Listeners>,
 }
 
-/// One doorbell's folders.
+/// One notifier's folders.
 pub(crate) struct Subscription {
-    pub doorbell: Arc<Doorbell>,
+    pub notifier: Arc<Notifier>,
     watched: BTreeSet<PathBuf>,
     /// False while some folder has no watch, and must be polled.
-    pub is_complete: bool,
+    is_complete: bool,
 }
 
 impl Subscription {
-    pub fn new(doorbell: Arc<Doorbell>) -> Self {
+    pub fn new(notifier: Arc<Notifier>) -> Self {
         Self {
-            doorbell,
+            notifier,
             watched: BTreeSet::new(),
             is_complete: false,
         }
+    }
+
+    /// How often its folders are looked at without a hint.
+    pub fn rescan_interval(&self) -> Duration {
+        Duration::from_millis(if self.is_complete { 5000 } else { 500 })
     }
 }
 
@@ -88,17 +94,20 @@ impl Watches {
         let routes = listeners.clone();
         let route = move |hint| {
             let routes = routes.lock();
-            let ring = |folder, is_urgent| {
+            let notify = |folder, is_urgent| {
                 routes
                     .get(folder)
                     .into_iter()
                     .flatten()
-                    .for_each(|bell| bell.ring(is_urgent))
+                    .for_each(|notifier| notifier.notify(is_urgent))
             };
             match &hint {
-                Hint::Written(folder) => ring(folder, false),
-                Hint::Listed(folder) => ring(folder, true),
-                Hint::Overflow => routes.values().flatten().for_each(|bell| bell.ring(true)),
+                Hint::Written(folder) => notify(folder, false),
+                Hint::Listed(folder) => notify(folder, true),
+                Hint::Overflow => routes
+                    .values()
+                    .flatten()
+                    .for_each(|notifier| notifier.notify(true)),
             }
         };
         Self {
@@ -118,9 +127,9 @@ impl Watches {
         {
             hints.lock().unwatch(&folder);
             let mut listeners = self.listeners.lock();
-            if let Some(doorbells) = listeners.get_mut(&folder) {
-                doorbells.retain(|doorbell| !Arc::ptr_eq(doorbell, &subscription.doorbell));
-                if doorbells.is_empty() {
+            if let Some(notifiers) = listeners.get_mut(&folder) {
+                notifiers.retain(|notifier| !Arc::ptr_eq(notifier, &subscription.notifier));
+                if notifiers.is_empty() {
                     listeners.remove(&folder);
                 }
             }
@@ -132,7 +141,7 @@ impl Watches {
                     .lock()
                     .entry(folder.clone())
                     .or_default()
-                    .push(subscription.doorbell.clone());
+                    .push(subscription.notifier.clone());
                 subscription.watched.insert(folder);
             }
         }

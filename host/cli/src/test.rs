@@ -14,8 +14,9 @@ use std::sync::mpsc::{self, Receiver};
 use std::time::Duration;
 
 use anyhow::{Context, ensure};
-use pincer_agent::trial::{Trial, Watch};
-use pincer_agent::{Feed, FileFeed};
+use pincer_agent::trial::{Live, Trial};
+use pincer_agent::{Feed, FileFeed, Settings};
+use pincer_sandbox::Sandbox;
 use pincer_spec::{Pods, Policy};
 use pincer_tail::{Batch, Multiline, Piped, Tail};
 
@@ -91,13 +92,14 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
         args.node.follow,
         expectation,
     );
-    let tail = Tail::new(pincer_tail::Settings {
+    let tail = pincer_tail::Settings {
         max_line_bytes: args.max_line,
         ..pincer_tail::Settings::default()
-    });
+    };
     if args.node.follow {
-        follow(&args, tail, pods, &mut trial, &mut report)?;
+        follow(&args, sandbox, tail, pods, &mut trial, &mut report)?;
     } else {
+        let tail = Tail::new(tail);
         let standard_input = args.logs.is_empty().then_some(Path::new("-"));
         for path in args.logs.iter().map(PathBuf::as_path).chain(standard_input) {
             let (origin, multiline) = args.pretence.origin(path, &pods);
@@ -141,45 +143,36 @@ pub fn unreadable(path: &Path) -> String {
 
 fn follow(
     args: &Args,
-    tail: Tail,
+    sandbox: Sandbox,
+    tail: pincer_tail::Settings,
     pods: Pods,
     trial: &mut Trial,
     report: &mut Report,
 ) -> anyhow::Result<()> {
-    for (rule, _) in trial.tallies() {
-        if !rule.selector.reads_pods() {
-            tracing::warn!(
-                rule = rule.name,
-                "--follow reads only pods' logs; pipe the node's own to `pincer test SINK`"
-            );
-        }
-    }
     let mut feed = FileFeed::new(Vec::new(), args.pretence.pods.clone(), Policy::default())
         .map_err(|problem| anyhow::anyhow!("{problem}"))?;
-    let mut watch = Watch::new(
+    let settings = Settings {
+        pod_logs: std::path::absolute(&args.node.folders.pod_logs)?,
+        kubelet_pods: std::path::absolute(&args.node.folders.kubelet_pods)?,
+        cluster: args.pretence.cluster.clone(),
         tail,
-        std::path::absolute(&args.node.folders.pod_logs)?,
-        std::path::absolute(&args.node.folders.kubelet_pods)?,
-        args.pretence.cluster.clone(),
-    );
-    let (mut pods, stop) = (Arc::new(pods), stop_requests()?);
-    let mut is_announced = false;
-    while trial.tallies().any(|(_, tally)| tally.stopped.is_none()) {
-        pods = feed.pods().unwrap_or(pods);
-        let has_more = watch.poll(trial, &pods, &mut |found| report.line(&found))?;
+        ..Settings::default()
+    };
+    let mut live = Live::new(trial, sandbox, settings, Arc::new(pods))?;
+    let (stop, mut is_announced) = (stop_requests()?, false);
+    while trial.tallies().any(|(_, tally)| tally.stopped.is_none()) && stop.try_recv().is_err() {
+        if let Some(pods) = feed.pods() {
+            live.set_pods(trial, pods);
+        }
+        live.follow(trial, POLL, &mut |found| report.line(&found))?;
         report.flush()?;
-        if watch.is_ready() && !std::mem::replace(&mut is_announced, true) {
+        if live.is_ready() && !std::mem::replace(&mut is_announced, true) {
             report::explain_idle_rules(trial);
-            let logs = count(watch.log_count(), "log");
+            let logs = count(live.log_count(), "log");
             eprintln!("Following {logs}, and any that appear. Ctrl-C ends it.");
         }
-        let pause = if has_more { Duration::ZERO } else { POLL };
-        if stop.recv_timeout(pause).is_ok() {
-            break;
-        }
     }
-    watch.finish(trial);
-    Ok(())
+    Ok(live.finish(trial, &mut |found| report.line(&found))?)
 }
 
 /// Gives a message at SIGINT or SIGTERM.

@@ -13,10 +13,24 @@ use rustix::fs::{CWD, FallocateFlags, RenameFlags};
 use serde::de::DeserializeOwned;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use crate::{FORMAT_VERSION, Faults, OpenError, Step};
+use crate::{FORMAT_VERSION, Faults, Step};
 
 const MAGIC: &str = "pincer-state";
 const SPARE_BYTES: u64 = 64 << 10;
+
+#[derive(Debug, thiserror::Error)]
+pub enum OpenError {
+    #[error("another agent is using the state folder {}; stop it, or give this one its own --state-dir", .0.display())]
+    InUse(PathBuf),
+    #[error(
+        "{} has state format {version}, and this Pincer reads up to {FORMAT_VERSION}; nothing was changed: \
+         run the newer Pincer, or choose another --state-dir",
+        path.display()
+    )]
+    NewerFormat { path: PathBuf, version: u32 },
+    #[error("cannot use the state folder {}: {cause}; give --state-dir a folder that this user may write", path.display())]
+    Unusable { path: PathBuf, cause: io::Error },
+}
 
 /// A file in the state folder, and its previous copy. Only their owner can read them.
 pub struct Document {
@@ -131,7 +145,7 @@ impl Document {
 }
 
 /// Only an aid for a disk that fills later, and not every file system has it.
-fn reserve(file: &File, len: u64) {
+pub(crate) fn reserve(file: &File, len: u64) {
     let _ = rustix::fs::fallocate(file, FallocateFlags::KEEP_SIZE, 0, 2 * len + SPARE_BYTES);
 }
 
@@ -190,15 +204,15 @@ pub(crate) fn write_or_tear(
     file: &File,
     bytes: &[u8],
     offset: u64,
-    verdict: io::Result<()>,
+    fault: io::Result<()>,
 ) -> io::Result<()> {
-    let len = if verdict.is_ok() {
+    let len = if fault.is_ok() {
         bytes.len()
     } else {
         bytes.len() / 2
     };
     file.write_all_at(&bytes[..len], offset)?;
-    verdict
+    fault
 }
 
 pub(crate) fn sync_folder(path: &Path) -> io::Result<()> {

@@ -5,18 +5,21 @@ use std::sync::Arc;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Step {
-    CreateSegment,
-    /// A failure here leaves half of the frame behind, as a short write would.
+    CreateDataFile,
+    /// A failure here leaves half of the block behind, as a short write would.
     Append,
-    SyncSegment,
+    SyncData,
+    /// A failure here leaves half of the record behind.
+    WriteJournal,
+    SyncJournal,
     /// A failure here leaves half of the new copy behind.
     WriteState,
     SwapState,
     SyncState,
-    SealSegment,
     ClaimName,
-    WriteNote,
-    RemoveSegment,
+    /// Between the copy that a compaction makes and its rename.
+    Compact,
+    RemoveDataFile,
 }
 
 type Hook = dyn Fn(Step) -> io::Result<()> + Send + Sync;

@@ -5,33 +5,39 @@
 //! Each line in the payload is a time `i64`, a message length `u32`, a prefix length `u16`, a
 //! stream `u8`, the prefix and the message. A frame of no lines holds the segment's JSON label.
 
-use std::io;
-
 use pincer_spec::Record;
 use xxhash_rust::xxh3::xxh3_64;
 
 pub(crate) const HEADING_BYTES: usize = 36;
 const CHECKED_BYTES: usize = HEADING_BYTES - 4;
+/// A frame ends with the line that takes it past this, so that a reader needs little memory.
+const FRAME_BYTES: usize = 128 << 10;
+/// A buffer that one huge batch has grown beyond this is given back.
+const KEPT_CAPACITY: usize = 1 << 20;
 
 /// Collects one batch's output. Reuse it: it keeps its buffer.
 #[derive(Default)]
-pub struct Frame {
-    /// Empty, or room for the heading and then the payload.
+pub struct Frames {
     bytes: Vec<u8>,
+    /// Where the heading of the unfinished frame goes, if `lines` is not 0.
+    start: usize,
     lines: u32,
     earliest: i64,
     latest: i64,
 }
 
-impl Frame {
+impl Frames {
     pub fn clear(&mut self) {
         self.bytes.clear();
+        self.bytes.shrink_to(KEPT_CAPACITY);
         self.lines = 0;
     }
 
+    #[inline]
     pub fn push(&mut self, record: Record<'_>) {
         if self.lines == 0 {
-            self.bytes.resize(HEADING_BYTES, 0);
+            self.start = self.bytes.len();
+            self.bytes.extend_from_slice(&[0; HEADING_BYTES]);
             (self.earliest, self.latest) = (record.time, record.time);
         }
         self.lines += 1;
@@ -40,37 +46,44 @@ impl Frame {
         let prefix = &record.prefix[..record.prefix.len().min(u16::MAX.into())];
         let mut fixed = [0; 15];
         fixed[..8].copy_from_slice(&record.time.to_le_bytes());
-        // A message that overflows this overflows the payload's length too, which `finish` refuses.
+        // A batch's offsets are `u32` too.
         fixed[8..12].copy_from_slice(&(record.message.len() as u32).to_le_bytes());
         fixed[12..14].copy_from_slice(&(prefix.len() as u16).to_le_bytes());
         fixed[14] = record.is_stderr.into();
         self.bytes.extend_from_slice(&fixed);
         self.bytes.extend_from_slice(prefix);
         self.bytes.extend_from_slice(record.message);
-    }
-
-    pub(crate) fn label(json: &[u8]) -> Self {
-        Self {
-            bytes: [&[0; HEADING_BYTES], json].concat(),
-            ..Self::default()
+        if self.bytes.len() - self.start >= FRAME_BYTES {
+            self.finish();
         }
     }
 
-    pub(crate) fn finish(&mut self) -> io::Result<&[u8]> {
-        let Some((heading, payload)) = self.bytes.split_first_chunk_mut::<HEADING_BYTES>() else {
-            return Ok(&[]);
-        };
-        let len = u32::try_from(payload.len())
-            .map_err(|_| io::Error::other("a batch's output exceeds 4 GiB"))?;
-        heading[..4].copy_from_slice(&len.to_le_bytes());
-        heading[4..8].copy_from_slice(&self.lines.to_le_bytes());
-        heading[8..16].copy_from_slice(&self.earliest.to_le_bytes());
-        heading[16..24].copy_from_slice(&self.latest.to_le_bytes());
-        heading[24..32].copy_from_slice(&xxh3_64(payload).to_le_bytes());
-        let checksum = xxh3_64(&heading[..CHECKED_BYTES]) as u32;
-        heading[CHECKED_BYTES..].copy_from_slice(&checksum.to_le_bytes());
-        Ok(&self.bytes)
+    /// The frames so far, each with its heading.
+    pub(crate) fn finish(&mut self) -> &[u8] {
+        if self.lines > 0 {
+            let lines = std::mem::take(&mut self.lines);
+            let times = [self.earliest, self.latest];
+            write_heading(&mut self.bytes[self.start..], lines, times);
+        }
+        &self.bytes
     }
+}
+
+pub(crate) fn label_frame(json: &[u8]) -> Vec<u8> {
+    let mut frame = [&[0; HEADING_BYTES], json].concat();
+    write_heading(&mut frame, 0, [0; 2]);
+    frame
+}
+
+fn write_heading(frame: &mut [u8], lines: u32, [earliest, latest]: [i64; 2]) {
+    let (heading, payload) = frame.split_at_mut(HEADING_BYTES);
+    heading[..4].copy_from_slice(&(payload.len() as u32).to_le_bytes());
+    heading[4..8].copy_from_slice(&lines.to_le_bytes());
+    heading[8..16].copy_from_slice(&earliest.to_le_bytes());
+    heading[16..24].copy_from_slice(&latest.to_le_bytes());
+    heading[24..32].copy_from_slice(&xxh3_64(payload).to_le_bytes());
+    let checksum = xxh3_64(&heading[..CHECKED_BYTES]) as u32;
+    heading[CHECKED_BYTES..].copy_from_slice(&checksum.to_le_bytes());
 }
 
 #[derive(Clone, Copy)]
@@ -98,8 +111,13 @@ impl Heading {
     }
 }
 
-/// Takes the first line off a payload.
-pub(crate) fn next_record<'a>(payload: &mut &'a [u8]) -> Option<Record<'a>> {
+/// The lines in a frame's payload.
+pub fn records(mut payload: &[u8]) -> impl Iterator<Item = Record<'_>> {
+    std::iter::from_fn(move || next_record(&mut payload))
+}
+
+#[inline]
+fn next_record<'a>(payload: &mut &'a [u8]) -> Option<Record<'a>> {
     let time = i64::from_le_bytes(take(payload)?);
     let message_len = u32::from_le_bytes(take(payload)?);
     let prefix_len = u16::from_le_bytes(take(payload)?);
@@ -114,7 +132,7 @@ pub(crate) fn next_record<'a>(payload: &mut &'a [u8]) -> Option<Record<'a>> {
     })
 }
 
-fn take<const N: usize>(bytes: &mut &[u8]) -> Option<[u8; N]> {
+pub(crate) fn take<const N: usize>(bytes: &mut &[u8]) -> Option<[u8; N]> {
     let (first, rest) = bytes.split_first_chunk()?;
     *bytes = rest;
     Some(*first)

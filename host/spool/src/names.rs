@@ -4,7 +4,7 @@
 //! only makes it forget, and the destination's own check still stands behind it.
 
 use std::collections::HashSet;
-use std::fs;
+use std::fs::{self, File};
 use std::io;
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
@@ -15,7 +15,7 @@ use xxhash_rust::xxh3::xxh3_64;
 use crate::durable::private_file;
 use crate::{Faults, Step};
 
-const SLOTS: usize = 1 << 15;
+const CAPACITY: usize = 1 << 15;
 
 pub struct UsedNames {
     path: PathBuf,
@@ -24,36 +24,44 @@ pub struct UsedNames {
 }
 
 struct Ring {
-    slots: Vec<u64>,
+    hashes: Vec<u64>,
     known: HashSet<u64>,
     next: usize,
+    /// The file, while it has claims that are not synced.
+    unsynced: Option<File>,
 }
 
 impl UsedNames {
     pub(crate) fn open(path: PathBuf, faults: Faults) -> Self {
         let bytes = fs::read(&path).unwrap_or_default();
-        let slots: Vec<u64> = bytes
+        let hashes: Vec<u64> = bytes
             .as_chunks()
             .0
             .iter()
-            .take(SLOTS)
+            .take(CAPACITY)
             .copied()
             .map(u64::from_le_bytes)
             .collect();
-        let next = slots
+        let next = hashes
             .iter()
             .position(|&hash| hash == 0)
-            .unwrap_or(slots.len())
-            % SLOTS;
-        let known = slots.iter().copied().collect();
+            .unwrap_or(hashes.len())
+            % CAPACITY;
+        let known = hashes.iter().copied().collect();
         Self {
             path,
             faults,
-            ring: Mutex::new(Ring { slots, known, next }),
+            ring: Mutex::new(Ring {
+                hashes,
+                known,
+                next,
+                unsynced: None,
+            }),
         }
     }
 
-    /// True if `name` was free and is now durably taken. An error counts as not free.
+    /// True if `name` was free and is now taken, durably so after the next commit. An error
+    /// counts as not free.
     pub fn claim(&self, name: &str) -> bool {
         self.try_claim(xxh3_64(name.as_bytes()).max(1))
             .unwrap_or(false)
@@ -61,31 +69,33 @@ impl UsedNames {
 
     fn try_claim(&self, hash: u64) -> io::Result<bool> {
         self.faults.check(Step::ClaimName)?;
-        let file = private_file().create(true).open(&self.path)?;
-        {
-            let mut ring = self.ring.lock();
-            if ring.known.contains(&hash) {
-                return Ok(false);
-            }
-            let (at, next) = (ring.next, (ring.next + 1) % SLOTS);
-            for (slot, value) in [(at, hash), (next, 0)] {
-                file.write_all_at(&value.to_le_bytes(), (slot * size_of::<u64>()) as u64)?;
-                ring.set(slot, value);
-            }
-            ring.next = next;
+        let mut ring = self.ring.lock();
+        if ring.known.contains(&hash) {
+            return Ok(false);
         }
-        file.sync_data()?;
+        let file = private_file().create(true).open(&self.path)?;
+        let (at, next) = (ring.next, (ring.next + 1) % CAPACITY);
+        for (index, value) in [(at, hash), (next, 0)] {
+            file.write_all_at(&value.to_le_bytes(), (index * size_of::<u64>()) as u64)?;
+            ring.set(index, value);
+        }
+        (ring.next, ring.unsynced) = (next, Some(file));
         Ok(true)
+    }
+
+    pub(crate) fn sync(&self) -> io::Result<()> {
+        let unsynced = self.ring.lock().unsynced.take();
+        unsynced.map_or(Ok(()), |file| file.sync_data())
     }
 }
 
 impl Ring {
-    fn set(&mut self, slot: usize, hash: u64) {
-        if self.slots.len() <= slot {
-            self.slots.resize(slot + 1, 0);
+    fn set(&mut self, index: usize, hash: u64) {
+        if self.hashes.len() <= index {
+            self.hashes.resize(index + 1, 0);
         }
         self.known
-            .remove(&std::mem::replace(&mut self.slots[slot], hash));
+            .remove(&std::mem::replace(&mut self.hashes[index], hash));
         self.known.insert(hash);
     }
 }
@@ -98,7 +108,7 @@ mod tests {
     fn a_full_ring_forgets_only_its_oldest_names() {
         let folder = tempfile::tempdir().unwrap();
         let path = folder.path().join("names");
-        let nearly_full: Vec<u8> = (1..SLOTS as u64)
+        let nearly_full: Vec<u8> = (1..CAPACITY as u64)
             .chain([0])
             .flat_map(u64::to_le_bytes)
             .collect();
@@ -110,6 +120,6 @@ mod tests {
         assert!(!names.claim("a") && !names.claim("b"));
         assert!(!names.try_claim(3).unwrap());
         assert!(names.try_claim(2).unwrap());
-        assert_eq!(fs::metadata(path).unwrap().len(), SLOTS as u64 * 8);
+        assert_eq!(fs::metadata(path).unwrap().len(), CAPACITY as u64 * 8);
     }
 }

@@ -1,6 +1,8 @@
-//! Lines that made a module fail, kept for its owner: one JSON object a line, in two files a rule.
+//! Lines that a module failed on or a destination refused, kept for the rule's owner: one JSON
+//! object a line, in two files a rule.
 
-use std::fs::{self, DirBuilder};
+use std::collections::VecDeque;
+use std::fs::{self, DirBuilder, File};
 use std::io::{self, Write};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::PathBuf;
@@ -14,18 +16,20 @@ use crate::durable::{ignore_missing, private_file};
 
 /// A file that has reached this becomes the older one, and the former older one is dropped.
 const ROLL_BYTES: u64 = 1 << 20;
+const SYNCS_PER_COMMIT: usize = 4;
 const OLDER: &str = "jsonl.1";
 
 pub struct SetAside {
     folder: PathBuf,
-    writing: Mutex<()>,
+    /// The rules whose files have yet to be synced, oldest first. Held while a file is written.
+    unsynced: Mutex<VecDeque<RuleId>>,
 }
 
 impl SetAside {
     pub(crate) fn new(folder: PathBuf) -> Self {
         Self {
             folder,
-            writing: Mutex::new(()),
+            unsynced: Mutex::default(),
         }
     }
 
@@ -33,8 +37,8 @@ impl SetAside {
         self.folder.join(format!("{rule}.jsonl"))
     }
 
-    /// Takes each line's time, text and cause. All are durable on return. Text that is not UTF-8
-    /// is kept as `hex` in place of `message`.
+    /// Takes each line's time, text and cause. Text that is not UTF-8 is kept as
+    /// `hex` in place of `message`.
     pub fn keep(
         &self,
         rule: RuleId,
@@ -43,7 +47,10 @@ impl SetAside {
     ) -> io::Result<()> {
         let mut lines = lines.iter().peekable();
         let path = self.path(rule);
-        let _writing = self.writing.lock();
+        let mut unsynced = self.unsynced.lock();
+        if !unsynced.contains(&rule) {
+            unsynced.push_back(rule);
+        }
         while lines.peek().is_some() {
             DirBuilder::new()
                 .recursive(true)
@@ -60,10 +67,7 @@ impl SetAside {
             {
                 let (key, text) = match str::from_utf8(message) {
                     Ok(text) => ("message", text.to_owned()),
-                    Err(_) => (
-                        "hex",
-                        message.iter().map(|byte| format!("{byte:02x}")).collect(),
-                    ),
+                    Err(_) => ("hex", hex::encode(message)),
                 };
                 entries += &format!(
                     "{}\n",
@@ -72,7 +76,21 @@ impl SetAside {
             }
             file.write_all(entries.as_bytes())
                 .or_else(|error| file.set_len(whole_len).and(Err(error)))?;
-            file.sync_data()?;
+        }
+        Ok(())
+    }
+
+    pub(crate) fn has_unsynced(&self) -> bool {
+        !self.unsynced.lock().is_empty()
+    }
+
+    /// Syncs a few files, so that a tenant with many failing rules cannot slow the commit.
+    pub(crate) fn sync_some(&self) -> io::Result<()> {
+        for _ in 0..SYNCS_PER_COMMIT {
+            let Some(rule) = self.unsynced.lock().pop_front() else {
+                break;
+            };
+            ignore_missing(File::open(self.path(rule)).and_then(|file| file.sync_data()))?;
         }
         Ok(())
     }

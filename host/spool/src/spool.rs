@@ -2,90 +2,65 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::fs::{DirBuilder, File, TryLockError};
+use std::hash::{BuildHasher, RandomState};
 use std::io;
 use std::os::unix::fs::DirBuilderExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 use pincer_spec::Source;
+use serde::Serialize;
 use serde::de::DeserializeOwned;
-use serde::{Deserialize, Serialize};
 use serde_json::value::{RawValue, to_raw_value};
 
-use crate::durable::{Document, ignore_missing, sync_folder};
-use crate::recovery::{Recovered, recover_segments};
-use crate::segment::{OPEN, Shelf};
+use crate::durable::Document;
+use crate::frame::label_frame;
+use crate::journal::Journal;
+use crate::recovery::{Recovered, recover};
+use crate::segment::Label;
+use crate::state::{Change, SegmentState, State};
+use crate::store::Store;
 use crate::{
-    Extent, FORMAT_VERSION, Faults, Frame, OpenSegment, RuleId, Sealed, SetAside, Step, UsedNames,
+    Faults, Frames, Offset, OpenError, RuleId, Segment, SetAside, Step, Usage, UsedNames, Writer,
+    Written, compaction,
 };
 
-#[derive(Debug, thiserror::Error)]
-pub enum OpenError {
-    #[error("another agent is using the state folder {}; stop it, or give this one its own --state-dir", .0.display())]
-    InUse(PathBuf),
-    #[error(
-        "{} has state format {version}, and this Pincer reads up to {FORMAT_VERSION}; nothing was changed: \
-         run the newer Pincer, or choose another --state-dir",
-        path.display()
-    )]
-    NewerFormat { path: PathBuf, version: u32 },
-    #[error("cannot use the state folder {}: {cause}; give --state-dir a folder that this user may write", path.display())]
-    Unusable { path: PathBuf, cause: io::Error },
-}
+/// Serialised only at the commit, since most values are replaced before it.
+type Value = Box<dyn Fn() -> serde_json::Result<Box<RawValue>> + Send>;
 
-#[derive(Serialize, Deserialize)]
-#[serde(rename_all = "camelCase")]
-struct Checkpoint<Progress> {
-    next_segment: u64,
-    /// Every segment whose file may still be named as open.
-    segments: Vec<Extent>,
-    progress: Progress,
-}
-
-/// How far one writer has read, and the output that it has made up to there.
-pub struct Staged<P> {
-    /// `None` forgets the writer.
-    pub progress: Option<P>,
-    pub open: Vec<Extent>,
-    /// Segments finished since the writer last staged.
-    pub sealed: Vec<Extent>,
-}
-
-/// What the next checkpoint holds.
 #[derive(Default)]
-struct Committer {
-    progress: BTreeMap<String, Box<RawValue>>,
-    open: HashMap<String, Vec<Extent>>,
-    sealing: Vec<Extent>,
-    /// The length of each listed segment that is known to be on disk.
-    synced: HashMap<u64, u64>,
-    /// A rename must be durable before a checkpoint stops listing its segment.
-    has_unsynced_names: bool,
-    is_dirty: bool,
+struct Staged {
+    /// `None` forgets the key.
+    progress: HashMap<String, Option<Value>>,
+    /// By number.
+    segments: BTreeMap<u64, Written>,
 }
 
-/// A state folder, held by this process alone. `P` is one writer's read positions.
-pub struct Spool<P> {
+/// A state folder, held by this process alone.
+pub struct Spool {
     _lock: File,
-    shelf: Arc<Shelf>,
-    checkpoint: Document,
+    store: Arc<Store>,
+    /// Locked before the store's index.
+    journal: Mutex<Journal>,
     rules: Mutex<Document>,
     names: UsedNames,
     set_aside: SetAside,
+    total: Arc<Usage>,
     next_segment: AtomicU64,
     has_checkpoint: AtomicBool,
-    staged: Mutex<HashMap<String, Staged<P>>>,
-    committer: Mutex<Committer>,
+    staged: Mutex<Staged>,
+    /// What the commit under way has taken from `staged`. A failure leaves it for the next.
+    committing: Mutex<Staged>,
 }
 
-impl<P: Serialize + DeserializeOwned> Spool<P> {
+impl Spool {
     /// Takes the folder, and returns to its last commit. `R` is what [`Self::store_rules`] was given.
     pub fn open<R: DeserializeOwned>(
         folder: &Path,
         faults: Faults,
-    ) -> Result<(Self, Recovered<P, R>), OpenError> {
+    ) -> Result<(Self, Recovered<R>), OpenError> {
         let unusable = |cause| OpenError::Unusable {
             path: folder.to_owned(),
             cause,
@@ -108,64 +83,40 @@ impl<P: Serialize + DeserializeOwned> Spool<P> {
 
         let checkpoint = Document::new(folder, "checkpoint", faults.clone());
         let rules = Document::new(folder, "rules", faults.clone());
-        let last = checkpoint.load::<Checkpoint<BTreeMap<String, P>>>()?;
-        let last_rules = rules.load()?;
+        let (last, last_rules) = (checkpoint.load::<State>()?, rules.load()?);
         let mut findings: Vec<String> =
             last.finding.into_iter().chain(last_rules.finding).collect();
-        let Checkpoint {
-            next_segment,
-            segments,
-            progress,
-        } = last.value.unwrap_or(Checkpoint {
-            next_segment: 0,
-            segments: Vec::new(),
-            progress: BTreeMap::new(),
-        });
+        let mut state = last.value.unwrap_or_default();
 
-        let shelf = Arc::new(Shelf {
-            folder: folder.join("spool"),
-            faults: faults.clone(),
-        });
-        create(&shelf.folder)?;
-        let committed = last.is_current.then_some(segments.as_slice());
-        let waiting = recover_segments(&shelf, committed, &mut findings).map_err(unusable)?;
-        let next_segment = waiting
-            .iter()
-            .map(|sealed| sealed.extent.number.saturating_add(1))
-            .fold(next_segment, u64::max);
-
-        let mut committer = Committer {
-            has_unsynced_names: true,
-            is_dirty: !last.is_current,
-            ..Committer::default()
+        create(&folder.join("spool"))?;
+        let store = Arc::new(Store::new(folder.join("spool"), faults.clone()));
+        let waiting = recover(folder, &store, &mut state, last.is_current, &mut findings)
+            .map_err(unusable)?;
+        let recovered = Recovered {
+            progress: state.progress.clone(),
+            rules: last_rules.value,
+            waiting,
+            findings,
         };
-        for (writer, progress) in &progress {
-            committer.progress.insert(
-                writer.clone(),
-                to_raw_value(progress).map_err(|error| unusable(error.into()))?,
-            );
-        }
+        let total = store.index.lock().total.clone();
         let spool = Self {
             _lock: lock,
-            shelf,
-            checkpoint,
+            store,
+            total,
+            next_segment: AtomicU64::new(state.next_segment),
+            journal: Mutex::new(Journal::new(folder, checkpoint, state, faults.clone())),
             rules: Mutex::new(rules),
             names: UsedNames::open(folder.join("names"), faults),
             set_aside: SetAside::new(folder.join("set-aside")),
-            next_segment: AtomicU64::new(next_segment),
-            has_checkpoint: AtomicBool::new(last.is_current),
+            has_checkpoint: AtomicBool::new(false),
             staged: Mutex::default(),
-            committer: Mutex::new(committer),
+            committing: Mutex::default(),
         };
-        Ok((
-            spool,
-            Recovered {
-                progress,
-                rules: last_rules.value,
-                waiting,
-                findings,
-            },
-        ))
+        if !recovered.findings.is_empty() {
+            // If this fails, the first commit does it.
+            let _ = spool.journal.lock().file();
+        }
+        Ok((spool, recovered))
     }
 
     /// Starts a segment with its first lines. `origin` tells this data from all other: the node,
@@ -173,90 +124,181 @@ impl<P: Serialize + DeserializeOwned> Spool<P> {
     pub fn create_segment(
         &self,
         rule: RuleId,
-        source: &Source,
+        source: &Arc<Source>,
         origin: String,
-        first: &mut Frame,
-    ) -> io::Result<OpenSegment> {
-        // Open segments with no checkpoint beside them look like damage, and would be repeated.
+        first: &mut Frames,
+    ) -> io::Result<Writer> {
+        // Blocks with no checkpoint beside them look like damage, and would be repeated.
         if !self.has_checkpoint.load(Relaxed) {
-            self.store_checkpoint(&mut self.committer.lock())?;
+            self.journal.lock().file()?;
+            self.has_checkpoint.store(true, Relaxed);
         }
-        let extent = Extent {
+        let random = RandomState::new();
+        let id = u128::from(random.hash_one(0)) << 64 | u128::from(random.hash_one(&origin));
+        let source = source.clone();
+        let label = label_frame(&serde_json::to_vec(&Label {
+            source: source.clone(),
+            origin,
+        })?);
+        let segment = Segment {
             rule,
             number: self.next_segment.fetch_add(1, Relaxed),
-            len: 0,
+            source,
+            id: Some(id),
+            label_len: label.len() as u64,
+            store: self.store.clone(),
         };
-        OpenSegment::create(self.shelf.clone(), extent, source, origin, first)
+        Writer::create(segment, &label, first)
     }
 
-    /// Replaces what the next commit records for `writer`.
-    pub fn stage(&self, writer: &str, mut staged: Staged<P>) {
-        let mut all = self.staged.lock();
-        if let Some(mut earlier) = all.remove(writer) {
-            staged.sealed.append(&mut earlier.sealed);
-        }
-        all.insert(writer.to_owned(), staged);
+    /// Hands the next commit, as one, a key's read positions and the output made up to there.
+    /// `None` forgets the key.
+    pub fn stage(
+        &self,
+        key: &str,
+        progress: Option<impl Serialize + Send + 'static>,
+        output: Vec<Written>,
+    ) {
+        let value = progress.map(|progress| Box::new(move || to_raw_value(&progress)) as Value);
+        let mut staged = self.staged.lock();
+        staged.progress.insert(key.to_owned(), value);
+        (staged.segments).extend(
+            output
+                .into_iter()
+                .map(|written| (written.segment.number, written)),
+        );
     }
 
-    pub fn has_staged(&self) -> bool {
-        !self.staged.lock().is_empty()
-    }
-
-    /// Makes all that is staged durable, and hands each sealed segment to `deliver`.
+    /// Makes all that is staged or recorded durable, and hands the segments that have grown or were
+    /// sealed to `deliver`. False if there was nothing to write, and then nothing is written.
     /// After an error the last commit stands, and the next call takes up what is left.
-    pub fn commit(&self, mut deliver: impl FnMut(Sealed)) -> io::Result<()> {
-        let committer = &mut *self.committer.lock();
+    pub fn commit(&self, deliver: impl FnOnce(Vec<Written>)) -> io::Result<bool> {
+        let mut committing = self.committing.lock();
         let staged = std::mem::take(&mut *self.staged.lock());
-        for (writer, staged) in staged {
-            committer.take(writer, staged)?;
+        committing.progress.extend(staged.progress);
+        committing.segments.extend(staged.segments);
+        // Listed first: the records that have freed them are then all in this commit.
+        let unused = self.store.unused_files();
+        let outcome = self.make_durable(&committing);
+        if outcome.is_ok() {
+            let segments = std::mem::take(&mut *committing).segments;
+            deliver(segments.into_values().collect());
         }
-        if committer.is_dirty {
-            self.store_checkpoint(committer)?;
+        match &outcome {
+            // Only deleting can end this. A crash now would count delivered lines as damaged.
+            Err(error) if error.kind() != io::ErrorKind::StorageFull => {}
+            _ => self.store.remove_files(unused)?,
         }
-        committer
-            .sealing
-            .sort_by_key(|extent| std::cmp::Reverse(extent.number));
-        while let Some(&extent) = committer.sealing.last() {
-            committer.has_unsynced_names = true;
-            deliver(self.shelf.seal(extent)?);
-            committer.sealing.pop();
-            committer.synced.remove(&extent.number);
-        }
-        Ok(())
+        outcome
     }
 
-    fn store_checkpoint(&self, committer: &mut Committer) -> io::Result<()> {
-        let segments: Vec<Extent> = committer
-            .open
+    fn make_durable(&self, staged: &Staged) -> io::Result<bool> {
+        if !staged.segments.is_empty() {
+            self.store.sync()?;
+        }
+        if self.set_aside.has_unsynced() {
+            // They are a help to the rule's owner, and no reason to stop.
+            let _ = self.set_aside.sync_some();
+        }
+        let mut values = Vec::with_capacity(staged.progress.len());
+        for (key, value) in &staged.progress {
+            values.push((
+                key.clone(),
+                value.as_ref().map(|value| value()).transpose()?,
+            ));
+        }
+        let mut journal = self.journal.lock();
+        let state = &journal.state;
+        let progress = values
+            .into_iter()
+            .filter_map(|(key, value)| state.change_to(key, value));
+        let segments = staged
+            .segments
             .values()
-            .flatten()
-            .chain(&committer.sealing)
-            .copied()
-            .collect();
-        for &extent in &segments {
-            let synced = committer.synced.get(&extent.number).copied();
-            committer.has_unsynced_names |= synced.is_none();
-            if synced != Some(extent.len) {
-                self.shelf.faults.check(Step::SyncSegment)?;
-                ignore_missing(
-                    File::open(self.shelf.path(extent, OPEN)).and_then(|file| file.sync_data()),
-                )?;
-                committer.synced.insert(extent.number, extent.len);
-            }
+            .filter_map(|written| growth(state, written));
+        let changes = progress.chain(segments).collect();
+        let synced = self.store.synced.load(Relaxed);
+        journal.record(changes)?;
+        let sequence = journal.sequence();
+        if journal.has_unsynced() {
+            let file = journal.file()?;
+            drop(journal);
+            let outcome = self.store.faults.check(Step::SyncJournal);
+            let outcome = outcome.and_then(|()| file.sync_data());
+            journal = self.journal.lock();
+            journal.note_sync(sequence, outcome)?;
         }
-        if committer.has_unsynced_names {
-            sync_folder(&self.shelf.folder)?;
-            committer.has_unsynced_names = false;
+        let durable = journal.synced();
+        drop(journal);
+        self.names.sync()?;
+        self.store.synced.store(durable, Relaxed);
+        Ok(durable > synced)
+    }
+
+    /// Where a segment's undelivered lines start, and its note unless that is of another type.
+    pub fn progress<T: DeserializeOwned>(&self, segment: &Segment) -> (Offset, Option<T>) {
+        let journal = self.journal.lock();
+        let state = journal.state.segments.get(&segment.number);
+        let note = state.and_then(|state| serde_json::from_str(state.note.as_ref()?.get()).ok());
+        (state.map(|state| state.start).unwrap_or_default(), note)
+    }
+
+    /// Records how far delivery has got in each segment, and gives back the space before that.
+    /// A kill does not undo it. Gives the number that [`Self::synced`] must reach before a power
+    /// cut cannot either. If the disk refuses, the next commit tries again and reports it.
+    pub fn advance<T: Serialize>(&self, progress: &[(&Segment, Offset, Option<T>)]) -> u64 {
+        let change = |(segment, start, note): &(&Segment, Offset, Option<T>)| {
+            let note = note.as_ref().and_then(|note| to_raw_value(note).ok());
+            Change::Advance(segment.number, *start, note)
+        };
+        let mut journal = self.journal.lock();
+        let _ = journal.record(progress.iter().map(change).collect());
+        let mut index = self.store.index.lock();
+        for (segment, start, _) in progress {
+            index.trim(segment.number, start.bytes);
         }
-        let next_segment = self.next_segment.load(Relaxed);
-        self.checkpoint.store(&serde_json::to_vec(&Checkpoint {
-            next_segment,
-            segments,
-            progress: &committer.progress,
-        })?)?;
-        committer.is_dirty = false;
-        self.has_checkpoint.store(true, Relaxed);
-        Ok(())
+        journal.sequence()
+    }
+
+    /// Forgets sealed segments, as durably as [`Self::advance`]. `count` is first told the bytes
+    /// that still wait in them.
+    pub fn remove(&self, segments: &[Arc<Segment>], count: impl FnOnce(u64)) {
+        let numbers = || segments.iter().map(|segment| segment.number);
+        let waiting = numbers().map(|number| self.store.index.lock().charge(number));
+        count(waiting.sum());
+        let mut journal = self.journal.lock();
+        let _ = journal.record(numbers().map(Change::Remove).collect());
+        let mut index = self.store.index.lock();
+        numbers().for_each(|number| index.remove(number));
+    }
+
+    /// The last record that a commit has made durable.
+    pub fn synced(&self) -> u64 {
+        self.store.synced.load(Relaxed)
+    }
+
+    /// Moves some of what waits out of files that are mostly delivered, for the next commit to
+    /// delete. True if there may be more to do.
+    pub fn compact(&self) -> io::Result<bool> {
+        compaction::compact(&self.store)
+    }
+
+    /// Whether an append has found no room since the last compaction.
+    pub fn is_short_of_space(&self) -> bool {
+        self.store.is_short.load(Relaxed)
+    }
+
+    /// Lets the next commit delete the newest data file too, if all of it is delivered.
+    pub fn finish_writing(&self) {
+        self.store.close_head();
+    }
+
+    pub fn usage(&self, rule: RuleId) -> Arc<Usage> {
+        self.store.index.lock().usage(rule)
+    }
+
+    pub fn total_usage(&self) -> &Arc<Usage> {
+        &self.total
     }
 
     /// Keeps the rules' definitions, which change seldom, apart from the checkpoint.
@@ -273,21 +315,34 @@ impl<P: Serialize + DeserializeOwned> Spool<P> {
     }
 }
 
-impl Committer {
-    fn take<P: Serialize>(&mut self, writer: String, staged: Staged<P>) -> serde_json::Result<()> {
-        match &staged.progress {
-            Some(progress) => self
-                .progress
-                .insert(writer.clone(), to_raw_value(progress)?),
-            None => self.progress.remove(&writer),
-        };
-        if staged.open.is_empty() {
-            self.open.remove(&writer);
-        } else {
-            self.open.insert(writer, staged.open);
-        }
-        self.sealing.extend(staged.sealed);
-        self.is_dirty = true;
-        Ok(())
+fn growth(state: &State, written: &Written) -> Option<Change> {
+    let Segment {
+        rule,
+        number,
+        id,
+        label_len,
+        ..
+    } = *written.segment;
+    match state.segments.get(&number) {
+        Some(known) => (known.len < written.len).then_some(Change::Grow(number, written.len)),
+        None => Some(Change::Create(SegmentState {
+            id: id.map(|id| [(id >> 64) as u64, id as u64]),
+            start: Offset {
+                bytes: label_len,
+                line: 0,
+            },
+            ..SegmentState::new(rule, number, written.len)
+        })),
+    }
+}
+
+#[cfg(test)]
+impl Spool {
+    pub(crate) fn pretend_to_be_short(&self) {
+        self.store.is_short.store(true, Relaxed);
+    }
+
+    pub(crate) fn extents(&self) -> usize {
+        self.store.index.lock().extents
     }
 }

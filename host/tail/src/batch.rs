@@ -218,6 +218,12 @@ impl Batch {
         self.input_bytes
     }
 
+    /// The memory that it takes. A clone has no spare capacity.
+    pub fn capacity_bytes(&self) -> usize {
+        let per_line = size_of::<(u32, u8, Origin, Nanos)>();
+        self.text.capacity() + self.prefixes.capacity() + self.ends.capacity() * per_line
+    }
+
     pub fn notes(&self) -> &Notes {
         &self.notes
     }

@@ -237,6 +237,14 @@ impl Decoder {
         }
     }
 
+    pub fn held_bytes(&self) -> usize {
+        let held = self.streams.iter();
+        let held = held.flat_map(|stream| [&stream.partial.text, &stream.record.text]);
+        held.chain([&self.carry, &self.buffer])
+            .map(Vec::capacity)
+            .sum()
+    }
+
     fn flush_distant(&mut self, out: &mut Output) {
         for stream in &mut self.streams {
             if self.offset.saturating_sub(stream.grew_offset) > MAX_HOLD_DISTANCE {

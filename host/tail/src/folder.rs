@@ -48,6 +48,8 @@ pub struct Refresh {
     /// How many files are not followed at present, because of their kind, a cap or permissions.
     pub skipped: u64,
     pub error: Option<ReadError>,
+    /// Every file was seen. If not, a log that a later refresh finds may be an old one.
+    pub is_complete: bool,
 }
 
 /// One directory with its logs.
@@ -115,6 +117,12 @@ impl Folder {
         folder
     }
 
+    /// Closes every file, for a folder that will not be refreshed for a while: one that was deleted
+    /// meanwhile would keep its disk space unnoticed. Call [`refresh`](Self::refresh) before reading.
+    pub fn close_files(&mut self) {
+        *self = Self::open(&self.tail, self.place.clone(), Some(self.state()));
+    }
+
     pub fn place(&self) -> &Place {
         &self.place
     }
@@ -136,7 +144,10 @@ impl Folder {
         }
         let mut may_differ = matches!(outcome, Ok(true));
         match outcome {
-            Ok(_) => refresh.gone = self.listing.is_gone,
+            Ok(_) => {
+                refresh.gone = self.listing.is_gone;
+                refresh.is_complete = refresh.error.is_none();
+            }
             Err(Setback::Raced) => timers.wake_in(RETRY_AFTER_RACE),
             Err(Setback::Failed(error)) => {
                 timers.wake_in(RETRY_AFTER_ERROR);

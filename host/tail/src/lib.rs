@@ -1,4 +1,5 @@
-//! Finds a node's log files, follows their rotation and decodes them into batches.
+//! Finds a node's log files, follows their rotation and decodes them into batches. An internal
+//! part of the `pincer` binary, with no stable API.
 //!
 //! A [`Log`] is one container run, one plain file with its rotated forms, or one journal unit.
 //! However its files are renamed, compressed, copied or truncated, it reads as one append-only

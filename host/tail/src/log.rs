@@ -128,6 +128,12 @@ impl Log {
         }
     }
 
+    /// Whether all that `later` has yet to read lies in another file than `earlier` does.
+    pub fn is_in_later_file(&self, earlier: &Position, later: &Position) -> bool {
+        let extent = self.ledger.find(earlier.earliest().offset);
+        extent.is_some_and(|extent| extent.end < later.earliest().offset)
+    }
+
     /// No more is expected, because a later run exists or the files are gone. Readers emit their
     /// open records at the end. A file that appears under the same name revives the log.
     pub fn is_finished(&self) -> bool {

@@ -21,6 +21,8 @@ use crate::{Log, Multiline, Position, journal};
 
 /// Bytes decompressed in one call on the way to a position inside a `.gz`.
 const MAX_SEEK_BYTES: u64 = 8 << 20;
+/// About what an inflater's window and input buffer take.
+const INFLATER_BYTES: usize = 128 << 10;
 const SEEK_STEP_BYTES: u64 = 64 << 10;
 /// A plain line without a time takes that of an earlier line, if it was read at most this long ago.
 const TIME_CARRIES_NANOS: Nanos = 10_000_000_000;
@@ -79,6 +81,11 @@ impl Reader {
     /// The end of the last batch.
     pub fn position(&self) -> Position {
         self.decoder.position()
+    }
+
+    /// The memory that it keeps between reads. A new reader at its position needs none of it.
+    pub fn held_bytes(&self) -> usize {
+        self.decoder.held_bytes() + self.inflater.as_ref().map_or(0, |_| INFLATER_BYTES)
     }
 
     /// From now on, multi-line records are emitted as soon as a read reaches the log's end.

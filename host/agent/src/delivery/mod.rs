@@ -1,15 +1,16 @@
 //! From the spool to the destinations.
+//!
+//! Each export rule has a sender, whose queue says what goes next and when to try again. An attempt
+//! sends one object, or the waiting lines of many sources, with a permit from the node's limiter.
 
-mod bookmark;
-mod committer;
-mod courier;
+mod attempt;
+mod limiter;
 mod lines;
 mod objects;
-mod outlet;
-mod quota;
-mod turns;
+mod progress;
+mod queue;
+mod sender;
+mod senders;
 
-pub(crate) use committer::{commit, commit_regularly};
-pub(crate) use courier::{Queue, enqueue};
-pub(crate) use outlet::Outlet;
-pub(crate) use quota::has_room;
+pub(crate) use attempt::Services;
+pub(crate) use senders::Senders;

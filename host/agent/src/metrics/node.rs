@@ -8,45 +8,32 @@ use parking_lot::Mutex;
 use pincer_spec::{Problem, Source};
 use pincer_tail::Notes;
 
-use super::Throttle;
-use crate::rules::health::Trouble;
-use crate::rules::slot::{RuleName, Slot};
-use crate::shared::Shared;
+use super::{Describe, RateLimit, RuleName};
 
-pub(super) const LOSS_REASONS: [&str; 7] = [
-    "rotated_away",
-    "deleted_file_cap",
-    "truncated",
-    "unreadable",
-    "spool_damaged",
-    "rule_deleted",
-    "disk_error",
-];
 const MAX_INVALID_SERIES: usize = 2000;
 
 #[derive(Default)]
 pub(crate) struct NodeCounters {
-    pub spool_bytes: AtomicU64,
+    pub commits: AtomicU64,
     pub spool_errors: AtomicU64,
     pub state_findings: AtomicU64,
     pub skipped_files: AtomicU64,
     pub unknown_pods: AtomicU64,
-    pub(super) nul_bytes: AtomicU64,
-    pub(super) gaps: AtomicU64,
-    pub(super) read_errors: AtomicU64,
-    pub(super) lost_bytes: ByReason,
-    pub(super) dropped_lines: ByReason,
-    pub(super) cut_lines: ByReason,
-    /// By namespace, sink and rule.
-    pub(super) invalid: Mutex<BTreeMap<[String; 3], u64>>,
-    throttles: Mutex<BTreeMap<&'static str, Throttle>>,
+    pub nul_bytes: AtomicU64,
+    pub gaps: AtomicU64,
+    pub read_errors: AtomicU64,
+    pub lost_bytes: ByReason,
+    pub dropped_lines: ByReason,
+    pub cut_lines: ByReason,
+    pub invalid: Mutex<BTreeMap<RuleName, u64>>,
+    rate_limits: Mutex<BTreeMap<&'static str, RateLimit>>,
 }
 
 #[derive(Default)]
-pub(super) struct ByReason(Mutex<BTreeMap<&'static str, u64>>);
+pub(crate) struct ByReason(Mutex<BTreeMap<&'static str, u64>>);
 
 impl ByReason {
-    fn add(&self, reason: &'static str, count: u64) {
+    pub fn add(&self, reason: &'static str, count: u64) {
         *self.0.lock().entry(reason).or_default() += count;
     }
 
@@ -57,38 +44,6 @@ impl ByReason {
             .map(|&reason| (reason, 0))
             .chain(self.0.lock().clone())
             .collect()
-    }
-}
-
-/// Names a place in a log line.
-pub(crate) trait Describe {
-    fn describe(&self) -> String;
-}
-
-impl Describe for str {
-    fn describe(&self) -> String {
-        self.to_owned()
-    }
-}
-
-impl Describe for Source {
-    fn describe(&self) -> String {
-        let parts = [
-            &self.namespace,
-            &self.pod,
-            &self.container,
-            &self.source_path,
-        ];
-        let parts: Vec<_> = parts
-            .iter()
-            .filter(|part| !part.is_empty())
-            .map(|part| part.escape_debug().to_string())
-            .collect();
-        if parts.is_empty() {
-            self.source_type.as_str().to_owned()
-        } else {
-            parts.join("/")
-        }
     }
 }
 
@@ -155,8 +110,13 @@ impl NodeCounters {
 
     pub fn count_invalid_rule(&self, name: &RuleName) {
         let mut invalid = self.invalid.lock();
-        let labels = [&name.namespace, &name.sink, &name.rule]
+        let [namespace, sink, rule] = [&name.namespace, &name.sink, &name.rule]
             .map(|label| label.chars().take(253).collect());
+        let labels = RuleName {
+            namespace,
+            sink,
+            rule,
+        };
         let has_room = invalid.len() < MAX_INVALID_SERIES || invalid.contains_key(&labels);
         *invalid
             .entry(if has_room { labels } else { Default::default() })
@@ -164,39 +124,6 @@ impl NodeCounters {
     }
 
     fn allows(&self, topic: &'static str) -> bool {
-        self.throttles.lock().entry(topic).or_default().allows()
-    }
-}
-
-impl Shared {
-    /// Keeps lines for the rule's owner, and says where they are, or counts them as lost.
-    pub fn set_aside(&self, slot: &Slot, source: &Source, lines: &[(i64, &[u8], &str)]) -> String {
-        let store = self.spool.set_aside();
-        match store.keep(slot.id, source, lines) {
-            Ok(()) => format!("set aside in {}", store.path(slot.id).display()),
-            Err(error) => {
-                let bytes = lines.iter().map(|(_, text, _)| text.len() as u64).sum();
-                self.count_loss(slot, "disk_error", bytes, source);
-                format!("lost, as the disk refused them ({error})")
-            }
-        }
-    }
-
-    /// Each rule's loss is counted, so bytes that two rules miss count twice on the node.
-    pub fn count_loss(
-        &self,
-        slot: &Slot,
-        reason: &'static str,
-        bytes: u64,
-        place: &(impl Describe + ?Sized),
-    ) {
-        if bytes > 0 {
-            self.counters.lost_bytes.add(reason, bytes);
-            slot.lost_bytes.fetch_add(bytes, Relaxed);
-            slot.health.report(
-                Trouble::Loss,
-                format!("lost {bytes} bytes of {} ({reason})", place.describe()),
-            );
-        }
+        self.rate_limits.lock().entry(topic).or_default().allows()
     }
 }

@@ -1,17 +1,23 @@
-//! The way of a line, from its file to a counter or the spool.
+//! The way of a line, from its file to an [`Output`].
 //!
-//! A [`Worker`] owns some folders. A `Follower` is one folder, a `Track` is one of its logs, and a
-//! `Lane` is one rule on one log. Each lane has its own position. Lanes at the same position share
-//! one read; one that cannot take a batch simply stays behind, and reads for itself later.
+//! A [`Worker`] gives its folders turns. A folder has sources, each of which is one log. A source
+//! has a binding for each rule that reads it, whose cursor is that rule's position. Cursors at the
+//! same position share one read; one that cannot take a batch stays behind, and reads for itself
+//! later. Light patterns run on the worker, and all else as jobs in the guest pool.
 
-mod follower;
-mod groups;
-mod lane;
+mod binding;
+mod context;
+mod cursor;
+mod folder;
+mod jobs;
+mod output;
+mod patterns;
 mod progress;
-mod runner;
-mod track;
+mod source;
 mod worker;
 
-pub(crate) use progress::Progress;
-pub(crate) use runner::{Job, lines};
+pub(crate) use context::Environment;
+pub(crate) use jobs::filter;
+pub(crate) use output::{LogKey, Output, Room, Writer};
+pub(crate) use progress::{Progress, Saved};
 pub(crate) use worker::{Message, Worker};

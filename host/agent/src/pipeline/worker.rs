@@ -1,325 +1,388 @@
-//! A thread that gives its folders turns.
+//! Gives folders their turns, in which namespaces take turns too.
 
 use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::sync::Arc;
 use std::sync::mpsc::{Receiver, Sender};
 use std::time::{Duration, Instant};
 
-use pincer_spool::{Extent, Frame, RuleId};
-use pincer_tail::{Batch, Scratch};
+use pincer_spool::Written;
 
-use super::follower::Follower;
-use super::groups::Groups;
-use super::{Job, Progress};
-use crate::discovery::{Beat, Listings};
-use crate::shared::{Plan, Shared};
+use super::context::{Backlog, Environment, Reason, Resources, Turn};
+use super::folder::FollowedFolder;
+use super::jobs::{Job, Jobs};
+use super::patterns::Patterns;
+use super::progress::Progress;
+use crate::discovery::{Kind, Listings};
+use crate::liveness::Heartbeat;
+use crate::rules::plan::Plan;
+use crate::watches::Notifier;
 
-/// Batches that one worker may have on one rule's own thread. This bounds their memory.
-const JOBS_PER_RULE: usize = 4;
+/// A folder starts no further round of reads after this long.
+const TURN: Duration = Duration::from_millis(20);
+/// The order of the folders that are due is made anew after this long.
+const PASS: Duration = Duration::from_millis(50);
+const SPARE_BATCHES: usize = 4;
 
 pub(crate) enum Message {
-    /// All of this worker's folders that one scout sees now.
-    Listed(Beat, Listings),
+    /// All of this worker's folders of one kind.
+    Listed(Kind, Listings),
     Replan,
+    /// A folder has changed, and whether that is urgent.
     Hint(Arc<str>, bool),
-    Screened(Box<Job>),
+    Completed(Box<Job>),
     /// Read what is there now, until the deadline at most, then seal everything and end.
     Finish(Option<Instant>),
 }
 
-/// Whose turn it is on a rule's own thread.
-#[derive(Default)]
-struct Gate {
-    jobs: usize,
-    /// Folders that found it full, longest waiting first.
-    waiting: VecDeque<Arc<str>>,
+struct Scheduled {
+    folder: FollowedFolder,
+    backlog: Backlog,
+    last_turn: Instant,
+    /// Since it last staged.
+    sealed: Vec<Written>,
+    has_moved: bool,
 }
 
-/// What a worker lends to the folder whose turn it is. Idle folders hold no buffers.
-pub(super) struct Desk {
-    pub shared: Arc<Shared>,
-    pub plan: Arc<Plan>,
-    pub inbox: Sender<Message>,
-    /// The key of the folder whose turn it is.
-    pub folder: Arc<str>,
-    /// What that folder has sealed in this turn.
-    pub sealed: Vec<Extent>,
-    pub scratch: Scratch,
-    /// Emptied buffers. New ones cost a page fault for each 4 KiB.
-    pub spare_batches: Vec<Batch>,
-    pub frame: Frame,
-    pub groups: Groups,
-    gates: HashMap<RuleId, Gate>,
-    started: Instant,
-    is_finishing: bool,
-}
-
-impl Desk {
-    /// If not, the folder gets a turn as soon as it may.
-    pub fn may_submit(&mut self, rule: RuleId) -> bool {
-        let Some(gate) = self
-            .gates
-            .get_mut(&rule)
-            .filter(|gate| gate.jobs >= JOBS_PER_RULE)
-        else {
-            return true;
-        };
-        if !gate.waiting.contains(&self.folder) {
-            gate.waiting.push_back(self.folder.clone());
-        }
-        false
-    }
-
-    pub fn submit(&mut self, job: Job) {
-        self.gates.entry(job.slot.id).or_default().jobs += 1;
-        job.submit();
-    }
-
-    pub fn recycle(&mut self, batch: Arc<Batch>) {
-        if self.spare_batches.len() < JOBS_PER_RULE {
-            self.spare_batches.extend(Arc::into_inner(batch));
-        }
-    }
-
-    pub fn is_finishing(&self) -> bool {
-        self.is_finishing
-    }
-
-    /// The next multiple of `interval`, so that all idle folders share one wake-up.
-    pub fn rescan_after(&self, now: Instant, interval: Duration) -> Option<Instant> {
-        let into = Duration::from_nanos(
-            (now.duration_since(self.started).as_nanos() % interval.as_nanos()) as u64,
-        );
-        (!self.is_finishing()).then(|| now + interval - into)
+impl Scheduled {
+    fn due(&self) -> Option<Instant> {
+        self.folder
+            .next_refresh
+            .into_iter()
+            .chain(self.backlog.next_turn)
+            .min()
     }
 }
 
 pub(crate) struct Worker {
-    desk: Desk,
-    inbox: Receiver<Message>,
-    followers: BTreeMap<Arc<str>, Follower>,
-    /// From the checkpoint, until the first listing says where each folder is now.
+    env: Environment,
+    resources: Resources,
+    plan: Arc<Plan>,
+    inbox: Sender<Message>,
+    folders: BTreeMap<Arc<str>, Scheduled>,
+    /// From the last commit, until the first listing says where each folder is now.
     saved: BTreeMap<String, Progress>,
-    next_stage: Option<Instant>,
-    is_told_to_finish: bool,
-    deadline: Option<Instant>,
+    /// The folders that come next, until when, and why.
+    pass: (VecDeque<Arc<str>>, Instant, Reason),
+    last_reason: Reason,
+    epoch: Instant,
+    last_stage: Option<Instant>,
+    has_unstaged_work: bool,
+    is_finishing: bool,
+    /// Once it is told to finish, with the deadline if there is one.
+    finish: Option<Option<Instant>>,
 }
 
 impl Worker {
+    /// `index` counts the workers from 0. All that is sent to `inbox` must go to [`Self::handle`].
     pub fn new(
-        shared: Arc<Shared>,
-        inbox: (Sender<Message>, Receiver<Message>),
+        env: Environment,
+        index: usize,
+        inbox: Sender<Message>,
         saved: BTreeMap<String, Progress>,
     ) -> Self {
-        let started = Instant::now();
-        let desk = Desk {
-            plan: shared.plan(),
-            inbox: inbox.0,
-            folder: "".into(),
-            sealed: Vec::new(),
-            scratch: Scratch::default(),
+        let (now, settings, replies) = (env.clock.now(), &env.settings, inbox.clone());
+        // A worker that has ended did not move past the batch, so nothing is lost.
+        let reply = move |job| drop(replies.send(Message::Completed(job)));
+        let resources = Resources {
+            patterns: Patterns::new(env.sandbox.clone(), settings.workers.max(1)),
+            jobs: Jobs::new(env.sandbox.clone(), settings.job_bytes(), reply),
+            scratch: Default::default(),
             spare_batches: Vec::new(),
-            frame: Frame::default(),
-            groups: Groups::default(),
-            gates: HashMap::new(),
-            started,
-            is_finishing: shared.settings.once,
-            shared,
+            frames: Default::default(),
+            reader_bytes: 0,
+            yields_to_pool: index + 1
+                >= std::thread::available_parallelism().map_or(1, usize::from),
         };
         Self {
-            desk,
-            inbox: inbox.1,
-            followers: BTreeMap::new(),
+            resources,
+            plan: env.plans.current(),
+            inbox,
+            folders: BTreeMap::new(),
             saved,
-            next_stage: None,
-            is_told_to_finish: false,
-            deadline: None,
+            pass: (VecDeque::new(), now, Reason::Due),
+            last_reason: Reason::Due,
+            epoch: now,
+            last_stage: None,
+            has_unstaged_work: false,
+            is_finishing: settings.once,
+            finish: None,
+            env,
         }
     }
 
     /// Runs until told to finish. Returns how many folders are left with lines that some rule has not read.
-    pub fn run(mut self) -> usize {
-        while !self.is_done() {
-            let wake = self
-                .followers
-                .values()
-                .filter_map(Follower::due)
-                .chain(self.next_stage)
-                .chain(self.deadline)
-                .min();
-            let wait = wake.map_or(Duration::MAX, |wake| {
-                wake.saturating_duration_since(Instant::now())
+    pub fn run(mut self, messages: &Receiver<Message>, heartbeat: &Heartbeat) -> usize {
+        loop {
+            let wake = heartbeat.during(|| {
+                // Bounded, since jobs keep coming back.
+                messages
+                    .try_iter()
+                    .take(4096)
+                    .for_each(|message| self.handle(message));
+                self.step()
             });
-            if let Ok(message) = self.inbox.recv_timeout(wait) {
-                self.handle(message);
+            if self.is_done() {
+                return heartbeat.during(|| self.close());
             }
-            self.handle_waiting_messages();
-            let now = Instant::now();
-            let due: Vec<_> = self
-                .followers
-                .iter()
-                .filter(|(_, follower)| follower.due().is_some_and(|due| due <= now))
-                .map(|(key, _)| key.clone())
-                .collect();
-            for key in due {
-                if self.is_out_of_time() {
-                    break;
-                }
-                self.turn(&key);
-                self.handle_waiting_messages();
-                self.stage_if_due();
+            let wait = wake.map_or(Duration::MAX, |wake| {
+                wake.saturating_duration_since(self.env.clock.now())
+            });
+            if !wait.is_zero()
+                && let Ok(message) = messages.recv_timeout(wait)
+            {
+                heartbeat.during(|| self.handle(message));
             }
-            self.stage_if_due();
         }
-        for follower in self.followers.values_mut() {
-            follower.seal(&mut self.desk);
-        }
-        self.stage();
-        self.followers
-            .values()
-            .filter(|follower| follower.remainder.is_behind)
-            .count()
     }
 
-    fn is_out_of_time(&self) -> bool {
-        self.deadline
-            .is_some_and(|deadline| deadline <= Instant::now())
+    /// Gives one folder its turn, if any is due. Says when to call again, unless a message comes.
+    pub fn step(&mut self) -> Option<Instant> {
+        let now = self.env.clock.now();
+        // Alternately, since a tenant can keep either kind coming.
+        let is_queues_turn = self.last_reason != Reason::JobRoom;
+        let next = (is_queues_turn.then(|| self.next_waiting()).flatten())
+            .or_else(|| self.next_due(now))
+            .or_else(|| self.next_waiting());
+        if let Some((key, reason)) = &next {
+            self.last_reason = *reason;
+            self.turn(key, *reason);
+        }
+        // Right after a burst of reads, or at least ten times a commit.
+        let pause = self.env.settings.commit_interval / 10;
+        let stage_at = self.last_stage.map_or(now, |last| last + pause);
+        let is_in_burst = next.is_some() && now < stage_at + pause;
+        if self.has_unstaged_work && stage_at <= now && !is_in_burst {
+            self.stage();
+        }
+        if next.is_some() {
+            return Some(now);
+        }
+        let due = self.folders.values().filter_map(Scheduled::due);
+        due.chain(self.has_unstaged_work.then_some(stage_at))
+            .chain(self.finish.flatten())
+            .min()
+    }
+
+    fn next_waiting(&mut self) -> Option<(Arc<str>, Reason)> {
+        Some((self.resources.jobs.next_waiting()?, Reason::JobRoom))
+    }
+
+    fn next_due(&mut self, now: Instant) -> Option<(Arc<str>, Reason)> {
+        if self.pass.0.is_empty() || now >= self.pass.1 {
+            let due = self.order(|folder| folder.due().is_some_and(|due| due <= now));
+            self.pass = match due.is_empty() {
+                false => (due, now + PASS, Reason::Due),
+                true => (
+                    self.order(|folder| folder.backlog.wants_spare_turn),
+                    now + TURN,
+                    Reason::Spare,
+                ),
+            };
+        }
+        Some((self.pass.0.pop_front()?, self.pass.2))
+    }
+
+    /// Each namespace's longest waiting folder, then each one's second, and so on.
+    fn order(&self, is_wanted: impl Fn(&Scheduled) -> bool) -> VecDeque<Arc<str>> {
+        let mut wanted: Vec<_> = self
+            .folders
+            .iter()
+            .filter(|(_, folder)| is_wanted(folder))
+            .collect();
+        wanted.sort_by_key(|(_, folder)| folder.last_turn);
+        let mut counts = HashMap::<&str, usize>::new();
+        let ranked = wanted.into_iter().map(|(key, Scheduled { folder, .. })| {
+            let count = counts.entry(&folder.owner.namespace).or_default();
+            *count += 1;
+            (*count, key)
+        });
+        let mut ranked: Vec<_> = ranked.collect();
+        ranked.sort_by_key(|&(rank, _)| rank);
+        ranked.into_iter().map(|(_, key)| key.clone()).collect()
+    }
+
+    /// Whether no folder's rules wait for its first turn, or for a rotation to end.
+    pub fn is_settled(&self) -> bool {
+        self.folders
+            .values()
+            .all(|scheduled| scheduled.folder.is_settled())
     }
 
     fn is_done(&self) -> bool {
-        self.is_told_to_finish
-            && (self.is_out_of_time()
-                || self
-                    .followers
-                    .values()
-                    .all(|follower| !follower.remainder.is_busy))
+        let is_idle = || {
+            self.pass.0.is_empty()
+                && self.resources.jobs.is_empty()
+                && self.folders.values().all(|folder| !folder.backlog.is_busy)
+        };
+        (self.finish).is_some_and(|deadline| {
+            deadline.is_some_and(|deadline| deadline <= self.env.clock.now()) || is_idle()
+        })
     }
 
-    /// Bounded, since handling one message can bring on the next.
-    fn handle_waiting_messages(&mut self) {
-        for _ in 0..16 {
-            let Ok(message) = self.inbox.try_recv() else {
-                return;
-            };
-            self.handle(message);
-        }
-    }
-
-    fn handle(&mut self, message: Message) {
+    pub fn handle(&mut self, message: Message) {
+        let now = self.env.clock.now();
         match message {
-            Message::Listed(beat, listings) => self.list(beat, listings),
+            Message::Listed(kind, listings) => self.list(kind, listings, now),
             Message::Replan => {
-                self.desk.plan = self.desk.shared.plan();
-                self.desk.groups.replan(&self.desk.plan);
-                self.followers.values_mut().for_each(Follower::replan);
+                self.plan = self.env.plans.current();
+                self.resources.patterns.replan(&self.plan);
+                for scheduled in self.folders.values_mut() {
+                    if scheduled.folder.replan(&self.plan) {
+                        scheduled.backlog.again_at(now);
+                    }
+                }
             }
             Message::Hint(key, is_urgent) => {
-                if let Some(follower) = self
-                    .followers
-                    .get_mut(&key)
-                    .filter(|_| !self.desk.is_finishing())
-                {
-                    follower.hint(&self.desk, is_urgent);
+                if let Some(scheduled) = self.folders.get_mut(&key).filter(|_| !self.is_finishing) {
+                    scheduled.folder.hint(&self.env, is_urgent);
                 }
             }
-            Message::Screened(job) => self.conclude(*job),
+            Message::Completed(job) => self.complete(job, now),
             Message::Finish(deadline) => {
-                if !self.desk.is_finishing() {
-                    self.desk.is_finishing = true;
-                    self.followers.values_mut().for_each(Follower::refresh_now);
+                if !std::mem::replace(&mut self.is_finishing, true) {
+                    for scheduled in self.folders.values_mut() {
+                        (scheduled.folder.next_refresh, scheduled.backlog.is_busy) =
+                            (Some(now), true);
+                    }
                 }
-                (self.is_told_to_finish, self.deadline) = (true, deadline);
+                self.finish = Some(deadline);
             }
         }
     }
 
-    fn list(&mut self, beat: Beat, listings: Listings) {
-        for (key, follower) in self
-            .followers
-            .iter_mut()
-            .filter(|(_, follower)| follower.beat() == beat)
-        {
-            follower.set_listed(listings.contains_key(&**key));
+    fn list(&mut self, kind: Kind, listings: Listings, now: Instant) {
+        for (key, Scheduled { folder, .. }) in &mut self.folders {
+            if folder.kind() == kind {
+                folder.set_listed(listings.contains_key(&**key), now);
+            }
         }
-        for (key, listing) in listings {
-            let saved = self.saved.remove(&key);
-            let key: Arc<str> = key.into();
-            self.followers
-                .entry(key.clone())
-                .or_insert_with(|| Follower::new(&self.desk, key, listing, saved));
-        }
-        for (key, saved) in self
+        let mut new: Vec<_> = (listings.into_iter())
+            .filter(|(key, _)| !self.folders.contains_key(&**key))
+            .map(|(key, listing)| (self.saved.remove(&key), key, Some(listing)))
+            .collect();
+        let unlisted = self
             .saved
-            .extract_if(.., |_, saved| Beat::of(&saved.place) == beat)
-        {
+            .extract_if(.., |_, saved| Kind::of(&saved.place) == kind);
+        new.extend(unlisted.map(|(key, saved)| (Some(saved), key, None)));
+        for (saved, key, listing) in new {
             let key: Arc<str> = key.into();
-            self.followers
-                .insert(key.clone(), Follower::unlisted(&self.desk, key, saved));
+            let (inbox, hinted) = (self.inbox.clone(), key.clone());
+            let notifier = Notifier::new(move |is_urgent| {
+                drop(inbox.send(Message::Hint(hinted.clone(), is_urgent)))
+            });
+            let folder =
+                FollowedFolder::new(&self.env, key.clone(), listing, saved, notifier, self.epoch);
+            let scheduled = folder.map(|folder| Scheduled {
+                folder,
+                backlog: Backlog {
+                    is_busy: true,
+                    ..Backlog::default()
+                },
+                last_turn: self.epoch,
+                sealed: Vec::new(),
+                has_moved: false,
+            });
+            self.folders
+                .extend(scheduled.map(|scheduled| (key, scheduled)));
         }
     }
 
-    fn conclude(&mut self, job: Job) {
-        let (rule, batch) = (job.slot.id, job.batch.clone());
-        if let Some(gate) = self.desk.gates.get_mut(&rule) {
-            gate.jobs -= 1;
-        }
-        if let Some(follower) = self.followers.get_mut(&job.folder) {
-            follower.conclude(&mut self.desk, job);
-        }
-        self.desk.recycle(batch);
-        // Those that waited go before the folder that has just been served.
-        while let Some(key) = self
-            .desk
-            .gates
-            .get_mut(&rule)
-            .filter(|gate| gate.jobs < JOBS_PER_RULE)
-            .and_then(|gate| gate.waiting.pop_front())
+    fn complete(&mut self, mut job: Box<Job>, now: Instant) {
+        let key = job.key.folder.clone();
+        if let Some((has_more, _)) = self.lend(&key, Reason::Due, |folder, turn| {
+            folder.complete(turn, &mut job)
+        }) && let Some(scheduled) = self.folders.get_mut(&key)
         {
-            self.turn(&key);
+            // One turn then settles after all the rules that had this batch.
+            let delay = if has_more || self.is_finishing {
+                Duration::ZERO
+            } else {
+                PASS
+            };
+            scheduled.backlog.again_at(now + delay);
         }
-        if self
-            .desk
-            .gates
-            .get(&rule)
-            .is_some_and(|gate| gate.jobs == 0)
-        {
-            self.desk.gates.remove(&rule);
+        let spare = self.resources.jobs.refund(job);
+        let is_full_size = |batch: &pincer_tail::Batch| {
+            batch.capacity_bytes() >= self.env.settings.tail.read_bytes / 2
+        };
+        if self.resources.spare_batches.len() < SPARE_BATCHES {
+            self.resources
+                .spare_batches
+                .extend(spare.filter(is_full_size));
         }
     }
 
-    fn turn(&mut self, key: &str) {
-        let Some(follower) = self.followers.get_mut(key) else {
+    fn turn(&mut self, key: &str, reason: Reason) {
+        let plan = self.plan.clone();
+        let outcome = self.lend(key, reason, |folder, turn| folder.turn(turn, &plan));
+        let Some(((goes_on, backlog), scheduled)) = outcome.zip(self.folders.get_mut(key)) else {
             return;
         };
-        if !follower.turn(&mut self.desk) {
-            self.followers.remove(key);
-        } else if follower.has_sealed() {
-            follower.stage(&self.desk);
-            self.desk.shared.commit_soon.notify_one();
-        } else if follower.has_unstaged_work() {
-            self.next_stage.get_or_insert_with(|| {
-                Instant::now() + self.desk.shared.settings.commit_interval / 3
-            });
+        (scheduled.backlog, scheduled.last_turn) = (backlog, self.env.clock.now());
+        if !goes_on {
+            self.env
+                .output
+                .stage(key, None, std::mem::take(&mut scheduled.sealed));
+            self.folders.remove(key);
         }
     }
 
-    fn stage_if_due(&mut self) {
-        if self
-            .next_stage
-            .take_if(|due| *due <= Instant::now())
-            .is_some()
-        {
-            self.stage();
-        }
+    fn lend<T>(
+        &mut self,
+        key: &str,
+        reason: Reason,
+        work: impl FnOnce(&mut FollowedFolder, &mut Turn<'_>) -> T,
+    ) -> Option<(T, Backlog)> {
+        let (scheduled, now) = (self.folders.get_mut(key)?, self.env.clock.now());
+        let mut turn = Turn {
+            env: &self.env,
+            resources: &mut self.resources,
+            now,
+            ends: now + TURN,
+            reason,
+            is_finishing: self.is_finishing,
+            sealed: &mut scheduled.sealed,
+            backlog: Backlog::default(),
+        };
+        let outcome = work(&mut scheduled.folder, &mut turn);
+        scheduled.has_moved |= turn.backlog.has_moved || !turn.sealed.is_empty();
+        self.has_unstaged_work |= scheduled.has_moved;
+        Some((outcome, turn.backlog))
     }
 
-    fn stage(&mut self) {
-        for follower in self
-            .followers
-            .values_mut()
-            .filter(|follower| follower.has_unstaged_work())
+    /// Hands each folder's positions, and the output that goes with them, to the next commit.
+    pub fn stage(&mut self) {
+        for (key, scheduled) in self
+            .folders
+            .iter_mut()
+            .filter(|(_, scheduled)| scheduled.has_moved)
         {
-            follower.stage(&self.desk);
+            let mut output = std::mem::take(&mut scheduled.sealed);
+            let progress = scheduled.folder.progress(&mut output);
+            self.env.output.stage(key, Some(progress), output);
+            scheduled.has_moved = false;
+        }
+        (self.last_stage, self.has_unstaged_work) = (Some(self.env.clock.now()), false);
+    }
+
+    /// For a run that no other follows, so that no later line can clear a module.
+    pub fn give_up_suspects(&mut self) {
+        self.lend_to_all(FollowedFolder::give_up_suspects);
+    }
+
+    /// Seals and stages everything. Gives the number of folders that some rule has not read.
+    pub fn close(mut self) -> usize {
+        self.lend_to_all(FollowedFolder::close);
+        self.stage();
+        self.folders
+            .values()
+            .filter(|folder| folder.backlog.is_behind)
+            .count()
+    }
+
+    fn lend_to_all(&mut self, work: impl Fn(&mut FollowedFolder, &mut Turn<'_>)) {
+        for key in Vec::from_iter(self.folders.keys().cloned()) {
+            self.lend(&key, Reason::Due, &work);
         }
     }
 }

@@ -1,18 +1,28 @@
 //! Makes a version that can run out of a rule's definition.
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 use std::sync::mpsc::Sender;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
+use pincer_export::Connector;
+use pincer_sandbox::Sandbox;
 use pincer_spec::{ModuleRef, Rule};
 
-use super::program::{load_modules, module_uses};
-use super::slot::{Slot, Version};
-use crate::delivery::Outlet;
-use crate::shared::Shared;
-use crate::{ModuleStore, Program, Refusal, WatchedSecret};
+use super::handle::RuleHandle;
+use super::modules::{ModuleStore, Refusal, WatchedSecret};
+use super::program::{Program, load_modules, module_uses};
+use super::version::{Target, Version};
+use crate::clock::Clock;
+
+/// A thread builds one tenant's rules for this long, and then another tenant may have it.
+const TIME_SLICE: Duration = Duration::from_millis(250);
+
+pub(crate) struct Builder {
+    pub sandbox: Sandbox,
+    pub connector: Connector,
+    pub cluster: String,
+    pub clock: Arc<dyn Clock>,
+}
 
 pub(super) struct Recipe {
     pub rule: Rule,
@@ -20,8 +30,8 @@ pub(super) struct Recipe {
 }
 
 pub(super) struct Order {
-    pub slot: Arc<Slot>,
-    pub edition: u64,
+    pub handle: Arc<RuleHandle>,
+    pub revision: u64,
     pub declared: Option<Recipe>,
     /// Built when `declared` is missing or refused.
     pub last_good: Option<Recipe>,
@@ -31,59 +41,66 @@ pub(super) struct Order {
 }
 
 pub(super) struct Built {
-    pub slot: Arc<Slot>,
-    pub edition: u64,
+    pub handle: Arc<RuleHandle>,
+    pub revision: u64,
     pub version: Option<Arc<Version>>,
     pub refusal: Option<Refusal>,
     /// Why `version` lacks its Secret's values. It spools meanwhile.
     pub secret_fault: Option<Refusal>,
 }
 
-/// Answers every order, from a new thread.
-pub(super) fn build_in_turn(shared: Arc<Shared>, mut orders: Vec<Order>, results: Sender<Built>) {
-    orders.sort_by_key(|order| {
-        order
-            .declared
-            .as_ref()
-            .is_some_and(|recipe| module_uses(&recipe.rule).next().is_some())
-    });
-    let unanswered: Vec<_> = orders
-        .iter()
-        .map(|order| (order.slot.clone(), order.edition))
-        .collect();
-    let answers = results.clone();
-    let work = move || {
-        orders
-            .into_iter()
-            .try_for_each(|order| answers.send(order.fill(&shared)).ok())
-    };
-    if let Err(error) = std::thread::Builder::new().name("build".into()).spawn(work) {
-        for (slot, edition) in unanswered {
-            let refusal = Refusal::new(
-                format!("the agent cannot start a thread: {error}"),
-                "raise the agent's process limit",
-            );
-            let _ = results.send(Built {
-                slot,
-                edition,
-                version: None,
-                secret_fault: None,
-                refusal: Some(Refusal {
-                    is_transient: true,
-                    ..refusal
-                }),
+/// What a thread has built, and the orders that it has not come to.
+pub(super) struct Report {
+    pub tenant: String,
+    pub built: Vec<Built>,
+    pub rest: Vec<Order>,
+}
+
+impl Builder {
+    /// Builds some of a tenant's last orders on a new thread: all with modules, or all without.
+    pub(super) fn spawn(
+        self: &Arc<Self>,
+        tenant: String,
+        mut rest: Vec<Order>,
+        reports: Sender<Report>,
+    ) -> std::io::Result<()> {
+        let builder = self.clone();
+        let work = move || {
+            let (started, mut built) = (Instant::now(), Vec::new());
+            let uses_modules = rest.last().is_some_and(Order::uses_modules);
+            while let Some(order) = rest.pop_if(|order| order.uses_modules() == uses_modules) {
+                built.push(order.fill(&builder));
+                if started.elapsed() >= TIME_SLICE {
+                    break;
+                }
+            }
+            // A registry that has ended needs no answer.
+            let _ = reports.send(Report {
+                tenant,
+                built,
+                rest,
             });
-        }
+        };
+        std::thread::Builder::new()
+            .name("build".into())
+            .spawn(work)
+            .map(drop)
     }
 }
 
 impl Order {
-    fn fill(self, shared: &Shared) -> Built {
+    /// If so, building it may wait for a download or the compiler.
+    pub fn uses_modules(&self) -> bool {
+        let mut recipes = self.declared.iter().chain(&self.last_good);
+        recipes.any(|recipe| module_uses(&recipe.rule).next().is_some())
+    }
+
+    fn fill(self, builder: &Builder) -> Built {
         let (mut version, mut refusal, mut secret_fault) = (None, None, None);
         for Recipe { rule, store } in self.declared.iter().chain(&self.last_good) {
             let (mut rule, mut secret) = (rule.clone(), None);
             let fault = resolve_secret(&mut rule, &**store, &mut secret).err();
-            match self.build(shared, &**store, &rule, secret) {
+            match self.build(builder, &**store, &rule, secret) {
                 Ok(built) => {
                     (version, secret_fault) = (Some(built), fault);
                     break;
@@ -92,8 +109,8 @@ impl Order {
             }
         }
         Built {
-            slot: self.slot,
-            edition: self.edition,
+            handle: self.handle,
+            revision: self.revision,
             version,
             refusal,
             secret_fault,
@@ -102,13 +119,13 @@ impl Order {
 
     fn build(
         &self,
-        shared: &Shared,
+        builder: &Builder,
         store: &(dyn ModuleStore + 'static),
         rule: &Rule,
         secret: Option<Arc<dyn WatchedSecret>>,
     ) -> Result<Arc<Version>, Refusal> {
-        check_reach(rule, &shared.settings.cluster)?;
-        let modules = load_modules(&shared.sandbox, rule, store)?;
+        check_reach(rule, &builder.cluster)?;
+        let modules = load_modules(&builder.sandbox, rule, store)?;
         let is_same = |running: &&Arc<Version>| {
             running.rule == *rule
                 && address(&running.secret) == address(&secret)
@@ -120,25 +137,11 @@ impl Order {
         if let Some(running) = self.running.as_ref().filter(is_same) {
             return Ok(running.clone());
         }
-        let Program {
-            chain,
-            path,
-            digests,
-        } = Program::instantiate(&shared.sandbox, &self.slot.account, rule, modules)?;
+        let program = Program::instantiate(&builder.sandbox, &self.handle.account, rule, modules)?;
         Ok(Arc::new(Version {
-            outlet: rule
-                .export
-                .as_ref()
-                .map(|export| Outlet::new(shared, rule, export, path, &digests))
-                .transpose()?,
-            rule: rule.clone(),
             secret,
-            digests,
-            chain: Mutex::new(chain),
-            since: self.since,
-            activated: Instant::now(),
-            needs_own_thread: AtomicBool::new(!rule.modules.is_empty()),
-            is_cancelled: AtomicBool::new(false),
+            target: Target::new(&builder.connector, rule, &program.digests)?,
+            ..Version::new(rule.clone(), program, self.since, builder.clock.now())
         }))
     }
 }

@@ -8,7 +8,7 @@ use chrono::{DateTime, Utc};
 use pincer_spec::{LoadedRule, Pods, Problem};
 use pincer_spool::RuleId;
 
-use crate::ModuleStore;
+use super::modules::ModuleStore;
 
 /// Every rule that should run.
 pub struct Declaration {
@@ -21,7 +21,7 @@ pub struct Declaration {
 
 /// What the rules of one origin may do and use.
 #[derive(Clone)]
-pub struct Terms {
+pub struct Permissions {
     /// Also binds a last good version from the time when its origin had more rights.
     pub is_admin: bool,
     /// A rule is built again only when it changes, or this is another `Arc`.
@@ -29,7 +29,7 @@ pub struct Terms {
 }
 
 /// A rule that the agent has state for.
-pub struct Held<'a> {
+pub struct HeldRule<'a> {
     pub id: RuleId,
     pub namespace: &'a str,
     /// Whether it has lines that are not read, not delivered or set aside.
@@ -51,7 +51,7 @@ pub trait Feed: Send {
     }
 
     /// Called before each `pods` and `rules`, for a feed that declares only what the node needs.
-    fn note_held(&mut self, _held: &[Held<'_>]) {}
+    fn note_held(&mut self, _held: &[HeldRule<'_>]) {}
 
     /// Whether the last declaration dropped this rule because it has nothing left to do here.
     /// That is no deletion: the agent forgets the rule until it is declared again.
@@ -66,7 +66,7 @@ pub trait Feed: Send {
     }
 
     /// `None` for the administrator's own manifests, which use the declaration's modules.
-    fn terms(&self, _origin: &Path, _namespace: &str) -> Option<Terms> {
+    fn permissions(&self, _origin: &Path, _namespace: &str) -> Option<Permissions> {
         None
     }
 }

@@ -8,9 +8,10 @@ use std::time::{Duration, Instant};
 
 use pincer_spec::{Manifest, ModuleRef, Pods, Policy, Problem, find_duplicates, manifest_files};
 
+use super::feed::{Declaration, Feed};
+use super::handle::rule_id;
+use super::modules::ManifestModules;
 use super::program::module_uses;
-use super::slot::rule_id;
-use crate::{Declaration, Feed, ManifestModules};
 
 /// A file must stay the same for this long before it is read: half of a manifest may be valid,
 /// and select more than the whole.

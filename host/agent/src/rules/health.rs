@@ -1,14 +1,11 @@
-//! What is going wrong with a rule, for the scheduler, the logs and the status.
+//! What is going wrong with a rule, for the logs and the status.
 
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Instant, SystemTime};
 
 use parking_lot::Mutex;
 use pincer_sandbox::Fault;
 
-use crate::metrics::Throttle;
-
-const FIRST_SUSPENSION: Duration = Duration::from_secs(1);
-const LONGEST_SUSPENSION: Duration = Duration::from_secs(300);
+use crate::metrics::RateLimit;
 
 /// Each is logged at its own limited rate, so that a frequent one hides no other.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -32,32 +29,33 @@ pub(crate) struct Health {
     state: Mutex<State>,
 }
 
+/// What the spool's quota was last found to leave the rule.
+#[derive(Clone, Copy, Default)]
+pub(crate) enum Room {
+    #[default]
+    Unknown,
+    /// Until it has this many bytes or segments.
+    UpTo([u64; 2]),
+    None {
+        at: Instant,
+        bytes: u64,
+    },
+}
+
 #[derive(Clone, Default)]
 pub(crate) struct Condition {
     /// The newest definition was refused.
     pub is_refused: bool,
-    /// From a suspension until the rule gets through a batch, so also while it is tried again.
-    pub is_suspended: bool,
-    suspension: Option<(Instant, Duration)>,
-    /// When the rule was last found to have no room in the spool.
-    pub out_of_room: Option<Instant>,
+    pub room: Room,
     pub delivery_failing_since: Option<Instant>,
     /// It leaves the node, so it holds no log text.
     pub last_error: Option<(SystemTime, String)>,
 }
 
-impl Condition {
-    pub fn suspended_until(&self) -> Option<Instant> {
-        self.suspension
-            .map(|(since, length)| since + length)
-            .filter(|&until| until > Instant::now())
-    }
-}
-
 #[derive(Default)]
 struct State {
     condition: Condition,
-    throttles: [Throttle; Trouble::COUNT],
+    rate_limits: [RateLimit; Trouble::COUNT],
 }
 
 impl Health {
@@ -73,6 +71,13 @@ impl Health {
         look(&mut self.state.lock().condition)
     }
 
+    /// Whether the quota has stopped it, and nothing has been delivered since.
+    pub fn is_out_of_room(&self, spool_bytes: u64) -> bool {
+        self.with(
+            |condition| matches!(condition.room, Room::None { bytes, .. } if spool_bytes >= bytes),
+        )
+    }
+
     pub fn report(&self, trouble: Trouble, message: String) {
         self.record(trouble, message.clone(), &message);
     }
@@ -86,7 +91,7 @@ impl Health {
     fn record(&self, trouble: Trouble, shown: String, logged: &str) {
         let mut state = self.state.lock();
         let is_logged =
-            trouble == Trouble::Definition || state.throttles[trouble as usize].allows();
+            trouble == Trouble::Definition || state.rate_limits[trouble as usize].allows();
         state.condition.last_error = Some((SystemTime::now(), shown));
         drop(state);
         if is_logged {
@@ -94,39 +99,8 @@ impl Health {
         }
     }
 
-    pub fn suspend(&self, cause: &'static str) {
-        let outcome = self.begin_suspension();
-        self.report(Trouble::Suspended, format!("{outcome}: {cause}"));
-    }
-
-    pub fn suspend_for(&self, fault: &Fault) {
-        self.report_fault(Trouble::Suspended, &self.begin_suspension(), fault);
-    }
-
-    /// Twice as long as last time, unless the rule has run well since. Gives that in words.
-    fn begin_suspension(&self) -> String {
-        let length = self.with(|condition| {
-            let length = match condition.suspension {
-                Some((since, length)) if since.elapsed() < length + LONGEST_SUSPENSION => {
-                    (length * 2).min(LONGEST_SUSPENSION)
-                }
-                _ => FIRST_SUSPENSION,
-            };
-            (condition.suspension, condition.is_suspended) = (Some((Instant::now(), length)), true);
-            length
-        });
-        let seconds = length.as_secs();
-        format!("suspended for {seconds} s, and will resume at the first line that failed")
-    }
-
     /// A new version gets a fresh start.
     pub fn accept_definition(&self) {
-        self.with(|condition| {
-            (
-                condition.is_suspended,
-                condition.suspension,
-                condition.last_error,
-            ) = (false, None, None)
-        });
+        self.with(|condition| condition.last_error = None);
     }
 }

@@ -1,12 +1,14 @@
 //! From declared rules to running ones.
 
-pub(crate) mod book;
 mod build;
 pub(crate) mod feed;
 pub(crate) mod files;
+pub(crate) mod handle;
 pub(crate) mod health;
 pub(crate) mod modules;
-mod page;
+pub(crate) mod plan;
 pub(crate) mod program;
-pub(crate) mod slot;
+mod registration;
+pub(crate) mod registry;
 pub(crate) mod stored;
+pub(crate) mod version;

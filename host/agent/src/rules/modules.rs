@@ -8,7 +8,35 @@ use std::sync::Arc;
 use pincer_spec::{LoadedModule, ModuleContent, ModuleRef};
 use sha2::{Digest, Sha256};
 
-use crate::Refusal;
+/// Why a rule that passed validation still cannot run.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{field}: {cause}; {mend}")]
+pub struct Refusal {
+    /// Relative to the rule, such as `filter.include`.
+    pub field: String,
+    pub cause: String,
+    pub mend: String,
+    /// Whether the same rule may work later.
+    pub is_transient: bool,
+}
+
+impl Refusal {
+    pub fn new(cause: impl Into<String>, mend: impl Into<String>) -> Self {
+        Self {
+            field: String::new(),
+            cause: cause.into(),
+            mend: mend.into(),
+            is_transient: false,
+        }
+    }
+
+    pub fn at(self, field: impl Into<String>) -> Self {
+        Self {
+            field: field.into(),
+            ..self
+        }
+    }
+}
 
 /// The objects that rules may name: `LobsterModule`s and, in a cluster, Secrets.
 pub trait ModuleStore: Send + Sync {
@@ -99,10 +127,7 @@ impl ModuleStore for ManifestModules {
                     "set spec.inline to the output of `gzip -c FILE | base64 -w0`",
                 )
             })?;
-        let digest: String = Sha256::digest(&bytes)
-            .iter()
-            .map(|byte| format!("{byte:02x}"))
-            .collect();
+        let digest = hex::encode(Sha256::digest(&bytes));
         if digest != module.sha256 {
             return Err(Refusal::new(
                 format!(

@@ -6,43 +6,14 @@ use pincer_sandbox::{
 };
 use pincer_spec::{Destination, Directory, Export, Layout, ModuleUse, Rule, Source};
 
-use crate::ModuleStore;
-
-/// Why a rule that passed validation still cannot run.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("{field}: {cause}; {mend}")]
-pub struct Refusal {
-    /// Relative to the rule, such as `filter.include`.
-    pub field: String,
-    pub cause: String,
-    pub mend: String,
-    /// Whether the same rule may work later.
-    pub is_transient: bool,
-}
-
-impl Refusal {
-    pub fn new(cause: impl Into<String>, mend: impl Into<String>) -> Self {
-        Self {
-            field: String::new(),
-            cause: cause.into(),
-            mend: mend.into(),
-            is_transient: false,
-        }
-    }
-
-    pub fn at(self, field: impl Into<String>) -> Self {
-        Self {
-            field: field.into(),
-            ..self
-        }
-    }
-}
+use super::modules::{ModuleStore, Refusal};
 
 /// A rule's path guests: one for a bucket's directory, or one for each of a stream's names.
 /// It is never empty.
 pub struct Namer(Vec<PathRenderer>);
 
 pub struct Program {
+    pub account: Account,
     pub chain: Chain,
     /// `None` when the rule's destination has no directories or names.
     pub path: Option<Namer>,
@@ -117,6 +88,7 @@ impl Program {
             }
         }
         Ok(Self {
+            account: account.clone(),
             chain,
             path: (!renderers.is_empty()).then_some(Namer(renderers)),
             digests,
@@ -150,22 +122,26 @@ fn one_character_earlier(cause: &str) -> Option<String> {
 impl Namer {
     /// A stream's names for a line of this time, in the order of [`Destination::name_templates`].
     /// Templates see whole seconds, so that the lines of one second share their names.
-    pub fn names(
+    pub async fn names(
         &mut self,
         rule: &Rule,
         source: &Source,
         unix_nanos: i64,
     ) -> Result<Vec<String>, Fault> {
         let second = Self::second_of(unix_nanos);
-        let templates = (rule.export.iter()).flat_map(|export| export.destination.name_templates());
-        let name = |(renderer, (_, template)): (_, (_, &str))| {
-            let mut name = render(renderer, rule, source, second)?;
+        let templates = rule
+            .export
+            .as_ref()
+            .map(|export| export.destination.name_templates());
+        let mut names = Vec::with_capacity(self.0.len());
+        for (renderer, (_, template)) in self.0.iter_mut().zip(templates.unwrap_or_default()) {
+            let mut name = render(renderer, rule, source, second).await?;
             if !template.starts_with('/') {
                 name.remove(0);
             }
-            Ok(name)
-        };
-        self.0.iter_mut().zip(templates).map(name).collect()
+            names.push(name);
+        }
+        Ok(names)
     }
 
     pub(crate) fn second_of(unix_nanos: i64) -> i64 {
@@ -174,16 +150,16 @@ impl Namer {
 }
 
 /// The directory of an object of `rule` whose earliest line has this time.
-pub fn directory(
+pub async fn directory(
     namer: &mut Namer,
     rule: &Rule,
     source: &Source,
     unix_nanos: i64,
 ) -> Result<String, Fault> {
-    render(&mut namer.0[0], rule, source, unix_nanos)
+    render(&mut namer.0[0], rule, source, unix_nanos).await
 }
 
-fn render(
+async fn render(
     renderer: &mut PathRenderer,
     rule: &Rule,
     source: &Source,
@@ -201,7 +177,9 @@ fn render(
         zone: time.zone,
         abbreviation: time.abbreviation,
     };
-    renderer.directory(&info, &guest_source(source), &moment)
+    renderer
+        .directory(&info, &guest_source(source), &moment)
+        .await
 }
 
 /// A source as guests see it.

@@ -9,7 +9,26 @@ use pincer_spec::{Policy, Rule};
 use pincer_spool::RuleId;
 use serde::{Deserialize, Serialize};
 
-use super::slot::RuleName;
+use crate::metrics::RuleName;
+
+/// The key of the [`Numbers`] among the positions, which are committed with them.
+pub(crate) const NUMBERS_KEY: &str = "rules";
+
+/// Positions name rules by short numbers. None is used twice, as a position may outlive its rule.
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Numbers {
+    next: u32,
+    pub ids: BTreeMap<RuleId, u32>,
+}
+
+impl Numbers {
+    pub fn of(&mut self, id: RuleId) -> u32 {
+        *self.ids.entry(id).or_insert_with(|| {
+            self.next = self.next.wrapping_add(1);
+            self.next
+        })
+    }
+}
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]

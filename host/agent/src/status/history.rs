@@ -10,7 +10,7 @@ pub(crate) const STEP: Duration = Duration::from_secs(5);
 pub(crate) const STEPS: usize = 60;
 
 #[derive(Default)]
-pub(crate) struct History(HashMap<RuleId, Trail>);
+pub(crate) struct History(HashMap<RuleId, RuleHistory>);
 
 /// A rule's totals at one moment.
 #[derive(Clone, Copy, Default)]
@@ -29,7 +29,7 @@ pub(crate) struct Rates {
 }
 
 #[derive(Default)]
-struct Trail {
+struct RuleHistory {
     /// A new rule's totals start at 0.
     last: Reading,
     rates: Rates,
@@ -40,9 +40,9 @@ impl History {
     pub fn record(&mut self, readings: impl Iterator<Item = (RuleId, Reading)>, elapsed: Duration) {
         let seconds = elapsed.as_secs_f64().max(1e-3);
         let advance = |(id, reading): (RuleId, Reading)| {
-            let mut trail = self.0.remove(&id).unwrap_or_default();
-            trail.advance(reading, seconds);
-            (id, trail)
+            let mut rule = self.0.remove(&id).unwrap_or_default();
+            rule.advance(reading, seconds);
+            (id, rule)
         };
         self.0 = readings.map(advance).collect();
     }
@@ -50,12 +50,12 @@ impl History {
     pub fn rates(&self, id: RuleId) -> Rates {
         self.0
             .get(&id)
-            .map(|trail| trail.rates.clone())
+            .map(|rule| rule.rates.clone())
             .unwrap_or_default()
     }
 }
 
-impl Trail {
+impl RuleHistory {
     /// Totals fall when a rule is deleted and made again within one step.
     fn advance(&mut self, reading: Reading, seconds: f64) {
         let last = std::mem::replace(&mut self.last, reading);

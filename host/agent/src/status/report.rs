@@ -8,9 +8,9 @@ use chrono::{DateTime, Utc};
 use parking_lot::Mutex;
 use serde::Serialize;
 
-use super::RuleStatus;
 use super::history::{History, Rates, Reading, STEP, STEPS};
-use crate::Observer;
+use super::observer::Observer;
+use super::rule::RuleStatus;
 
 /// So that one tenant's broken manifests hide no other's.
 const ERRORS_PER_NAMESPACE: usize = 20;

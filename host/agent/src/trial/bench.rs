@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use pincer_sandbox::{
     Account, Chain, ChainSpec, Fault, Interrupted, Lines, Module, Moment, PathRenderer, PathSpec,
-    RuleInfo, Sandbox, SetupError, Source, Suspects,
+    RuleInfo, Sandbox, SetupError, Source, Suspects, block_on,
 };
 use pincer_tail::{Batch, Piped};
 use rustix::time::{ClockId, clock_gettime};
@@ -158,15 +158,16 @@ impl Bench {
         for part in sample.0.iter().cycle() {
             match &mut self.guest {
                 Guest::Lines(chain) => {
-                    let verdict = measured
-                        .time(|| chain.screen(source, part.lines(), &mut suspects, &never))?;
-                    if let Some(fault) = verdict.suspend {
+                    let processed = measured.time(|| {
+                        block_on(chain.process(source, part.lines(), &mut suspects, &never))
+                    })?;
+                    if let Some(fault) = processed.suspend {
                         return Err(fault.into());
                     }
                     measured.items += part.ends.len() as u64;
                     measured.bytes += part.text.len() as u64;
-                    measured.kept += verdict.kept.indexes.len() as u64;
-                    measured.failed += verdict.set_aside.len() as u64;
+                    measured.kept += processed.kept.indexes.len() as u64;
+                    measured.failed += processed.set_aside.len() as u64;
                 }
                 Guest::Path(renderer) => {
                     let rule = RuleInfo {
@@ -181,7 +182,7 @@ impl Bench {
                             zone: "UTC".into(),
                             abbreviation: "UTC".into(),
                         };
-                        measured.time(|| renderer.directory(&rule, source, &moment))?;
+                        measured.time(|| block_on(renderer.directory(&rule, source, &moment)))?;
                         measured.items += 1;
                     }
                 }

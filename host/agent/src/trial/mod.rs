@@ -1,27 +1,32 @@
 //! Runs rules on logs as the agent would, but keeps no state and delivers nothing.
 //!
 //! A [`Trial`] takes batches from any number of logs. It hands over each kept line at once, and
-//! keeps a bounded [`Tally`] for each rule. A [`Watch`] feeds it from a node's live logs.
+//! keeps a bounded [`Tally`] for each rule. [`Live`] feeds it from a node's live logs.
 
 mod bench;
+mod live;
 mod objects;
-mod watch;
 
 use std::io;
-use std::sync::atomic::AtomicBool;
+use std::sync::Arc;
+use std::time::Instant;
 
+use chrono::Utc;
 use pincer_export::Formatter;
-use pincer_sandbox::{Kept, SetAside, Suspects};
+use pincer_sandbox::{Kept, SetAside, Suspects, block_on};
 use pincer_spec::{Format, Record, Rule, Selection, Source};
 use pincer_tail::{Batch, Notes};
 use serde::Serialize;
 
-use crate::metrics::Describe;
-use crate::{Program, guest_source, pipeline};
+use crate::metrics::{Describe, NodeCounters, RuleName};
+use crate::pipeline;
+use crate::rules::handle::{RuleHandle, rule_id};
+use crate::rules::program::{Program, guest_source};
+use crate::rules::version::Version;
 pub use bench::{Bench, BenchError, Measurement, Sample};
+pub use live::Live;
 use objects::OpenObject;
 pub use objects::{PlannedNames, PlannedObject};
-pub use watch::Watch;
 
 /// Failed lines that a tally quotes. The rest are only counted.
 const MOST_FAILURES: usize = 10;
@@ -85,24 +90,26 @@ pub struct Match<'a> {
 pub type Emit<'a> = dyn FnMut(Match<'_>) -> io::Result<()> + 'a;
 
 pub struct Trial {
-    entrants: Vec<Entrant>,
+    rules: Vec<TrialRule>,
     notes: Notes,
+    counters: Arc<NodeCounters>,
     /// Troubles are logged as they come, and no objects are planned.
     is_live: bool,
 }
 
-struct Entrant {
-    rule: Rule,
-    program: Program,
+struct TrialRule {
+    handle: Arc<RuleHandle>,
+    version: Arc<Version>,
     tally: Tally,
     /// An object could not be named, so no later one would be sent.
     has_path_fault: bool,
 }
 
 /// The rules that read one log.
-pub struct Readers(Vec<Lane>);
+pub struct OpenLog(Vec<Reading>);
 
-struct Lane {
+/// One rule on one log.
+struct Reading {
     rule: usize,
     source: Source,
     guest: pincer_sandbox::Source,
@@ -111,25 +118,57 @@ struct Lane {
     object: Option<OpenObject>,
 }
 
+impl Reading {
+    fn new(index: usize, rule: &Rule, source: Source) -> Self {
+        let format = rule.export.as_ref().and_then(|export| {
+            (export.is_format_given || !export.destination.is_stream()).then_some(export.format)
+        });
+        Self {
+            rule: index,
+            guest: guest_source(&source),
+            formatter: Formatter::new(&source, format.unwrap_or(Format::Message), rule.sink.zone),
+            source,
+            suspects: Suspects::default(),
+            object: None,
+        }
+    }
+}
+
 impl Trial {
     pub fn new(rules: Vec<(Rule, Program)>, is_live: bool) -> Self {
-        let entrant = |(rule, program)| Entrant {
-            rule,
-            program,
-            tally: Tally::default(),
-            has_path_fault: false,
-        };
+        let (counters, since) = (
+            Arc::<NodeCounters>::default(),
+            Utc::now().timestamp_nanos_opt(),
+        );
+        let rules = rules.into_iter().zip(0..).map(|((rule, program), number)| {
+            let (name, account) = (RuleName::of(&rule), program.account.clone());
+            let handle = RuleHandle::new(
+                (rule_id(&rule), number),
+                name,
+                false,
+                account,
+                Arc::default(),
+                counters.clone(),
+            );
+            TrialRule {
+                handle: Arc::new(handle),
+                version: Arc::new(Version::new(rule, program, since, Instant::now())),
+                tally: Tally::default(),
+                has_path_fault: false,
+            }
+        });
         Self {
-            entrants: rules.into_iter().map(entrant).collect(),
+            rules: rules.collect(),
             notes: Notes::default(),
+            counters,
             is_live,
         }
     }
 
     pub fn tallies(&self) -> impl Iterator<Item = (&Rule, &Tally)> {
-        self.entrants
+        self.rules
             .iter()
-            .map(|entrant| (&entrant.rule, &entrant.tally))
+            .map(|rule| (&rule.version.rule, &rule.tally))
     }
 
     /// What was wrong with the logs themselves.
@@ -138,9 +177,10 @@ impl Trial {
     }
 
     /// Finds the rules that select a log. [`Self::close`] must follow its last batch.
-    pub fn open(&mut self, origin: &Origin) -> Readers {
-        let mut lanes = Vec::new();
-        for (index, Entrant { rule, tally, .. }) in self.entrants.iter_mut().enumerate() {
+    pub fn open(&mut self, origin: &Origin) -> OpenLog {
+        let mut readings = Vec::new();
+        for (index, TrialRule { version, tally, .. }) in self.rules.iter_mut().enumerate() {
+            let rule = &version.rule;
             let mut source = origin.source.clone();
             if source.namespace.is_empty() {
                 rule.selector.namespace().clone_into(&mut source.namespace);
@@ -151,38 +191,37 @@ impl Trial {
                 continue;
             }
             tally.logs += 1;
-            let format = rule.export.as_ref().and_then(|export| {
-                (export.is_format_given || !export.destination.is_stream()).then_some(export.format)
-            });
-            let format = format.unwrap_or(Format::Message);
-            lanes.push(Lane {
-                rule: index,
-                guest: guest_source(&source),
-                formatter: Formatter::new(&source, format, rule.sink.zone),
-                source,
-                suspects: Suspects::default(),
-                object: None,
-            });
+            readings.push(Reading::new(index, rule, source));
         }
-        Readers(lanes)
+        OpenLog(readings)
     }
 
     /// Fails only when `emit` does.
     pub fn offer(
         &mut self,
-        Readers(lanes): &mut Readers,
+        log: &mut OpenLog,
         batch: &Batch,
         emit: &mut Emit<'_>,
     ) -> io::Result<()> {
         self.notes += batch.notes();
-        let kept: Vec<Kept> = lanes
-            .iter_mut()
-            .map(|lane| self.entrants[lane.rule].screen(lane, batch, self.is_live))
+        let readings = log.0.iter_mut();
+        let kept: Vec<Kept> = readings
+            .map(|reading| self.rules[reading.rule].filter(reading, batch))
             .collect();
+        self.emit(log, batch, &kept, emit)
+    }
+
+    fn emit(
+        &mut self,
+        OpenLog(readings): &mut OpenLog,
+        batch: &Batch,
+        kept: &[Kept],
+        emit: &mut Emit<'_>,
+    ) -> io::Result<()> {
         // By line and not by rule, so that the order does not depend on where batches end.
-        let mut next = vec![0; lanes.len()];
+        let mut next = vec![0; readings.len()];
         for line in 0..batch.len() {
-            for ((lane, kept), next) in lanes.iter_mut().zip(&kept).zip(&mut next) {
+            for ((reading, kept), next) in readings.iter_mut().zip(kept).zip(&mut next) {
                 if kept.indexes.get(*next) != Some(&(line as u32)) {
                     continue;
                 }
@@ -195,68 +234,88 @@ impl Trial {
                 };
                 *next += 1;
                 let original = Some(read).filter(|&read| read != record.message);
-                let entrant = &mut self.entrants[lane.rule];
-                entrant.tally.kept += 1;
-                entrant.tally.rewritten += u64::from(original.is_some());
+                let rule = &mut self.rules[reading.rule];
+                rule.tally.kept += 1;
+                rule.tally.rewritten += u64::from(original.is_some());
                 if !self.is_live {
-                    entrant.add_to_object(lane, record);
+                    rule.add_to_object(reading, record);
                 }
                 emit(Match {
-                    rule: lane.rule,
-                    source: &lane.source,
+                    rule: reading.rule,
+                    source: &reading.source,
                     record,
                     original,
-                    formatter: &lane.formatter,
+                    formatter: &reading.formatter,
                 })?;
             }
         }
         Ok(())
     }
 
-    pub fn close(&mut self, Readers(lanes): Readers) {
-        for mut lane in lanes {
-            let entrant = &mut self.entrants[lane.rule];
-            entrant.fail(lane.suspects.drain(), &lane.source, self.is_live);
-            entrant.seal_object(&mut lane);
+    pub fn close(&mut self, OpenLog(readings): OpenLog) {
+        for mut reading in readings {
+            let rule = &mut self.rules[reading.rule];
+            rule.set_aside(reading.suspects.drain(), &reading.source);
+            rule.seal_object(&mut reading);
         }
     }
 }
 
-impl Entrant {
-    fn screen(&mut self, lane: &mut Lane, batch: &Batch, is_live: bool) -> Kept {
+impl TrialRule {
+    fn filter(&mut self, reading: &mut Reading, batch: &Batch) -> Kept {
         if self.tally.stopped.is_some() || batch.is_empty() {
             return Kept::default();
         }
         self.tally.read += batch.len() as u64;
-        let lines = pipeline::lines(batch, true);
-        let (chain, never) = (&mut self.program.chain, AtomicBool::new(false));
-        let (kept, stopped) = match chain.screen(&lane.guest, lines, &mut lane.suspects, &never) {
-            Ok(verdict) => {
-                self.fail(verdict.set_aside, &lane.source, is_live);
-                (verdict.kept, verdict.suspend.map(|fault| fault.to_string()))
+        match block_on(pipeline::filter(
+            &self.version,
+            &reading.guest,
+            batch,
+            &mut reading.suspects,
+        )) {
+            Ok(processed) => {
+                self.set_aside(processed.set_aside, &reading.source);
+                if let Some(fault) = processed.suspend {
+                    // The agent would read them again.
+                    (self.tally.stopped, reading.suspects) =
+                        (Some(fault.to_string()), Suspects::default());
+                }
+                processed.kept
             }
-            Err(interrupted) => (Kept::default(), Some(interrupted.to_string())),
-        };
-        if let Some(cause) = stopped.as_ref().filter(|_| is_live) {
-            tracing::error!(rule = self.rule.name, "the rule has stopped: {cause}");
+            Err(interrupted) => {
+                self.tally.stopped = Some(interrupted.to_string());
+                Kept::default()
+            }
         }
-        self.tally.stopped = stopped;
-        kept
     }
 
-    fn fail(&mut self, lines: Vec<SetAside>, source: &Source, is_live: bool) {
-        for SetAside { text, fault, .. } in lines {
-            let message = String::from_utf8_lossy(&text[..text.len().min(QUOTED_BYTES)]);
-            if is_live {
-                let (rule, log) = (&self.rule.name, source.describe());
-                tracing::warn!(rule, log, "failed on {message:?}: {fault}");
+    fn set_aside(&mut self, lines: Vec<SetAside>, source: &Source) {
+        self.fail(
+            lines
+                .into_iter()
+                .map(|line| (line.text, line.fault.to_string())),
+            source,
+            false,
+        );
+    }
+
+    /// Takes each line's text and cause.
+    fn fail(
+        &mut self,
+        lines: impl IntoIterator<Item = (Vec<u8>, String)>,
+        source: &Source,
+        is_logged: bool,
+    ) {
+        for (text, cause) in lines {
+            let message =
+                String::from_utf8_lossy(&text[..text.len().min(QUOTED_BYTES)]).into_owned();
+            if is_logged {
+                let (rule, log) = (&self.version.rule.name, source.describe());
+                tracing::warn!(rule, log, "failed on {message:?}: {cause}");
             }
             self.tally.failed += 1;
             if self.tally.failures.len() < MOST_FAILURES {
-                self.tally.failures.push(FailedLine {
-                    message: message.into_owned(),
-                    cause: fault.to_string(),
-                });
+                self.tally.failures.push(FailedLine { message, cause });
             }
         }
     }

@@ -3,11 +3,12 @@
 use std::collections::BTreeMap;
 
 use pincer_export::ObjectName;
+use pincer_sandbox::block_on;
 use pincer_spec::{Destination, Record, Source};
 use serde::Serialize;
 
-use super::{Entrant, Lane};
-use crate::{Namer, directory};
+use super::{Reading, TrialRule};
+use crate::rules::program::{Namer, directory};
 
 /// Objects or names that a tally lists. The rest are still rendered, to find faults.
 const MOST_OBJECTS: usize = 1000;
@@ -38,9 +39,9 @@ pub(super) struct OpenObject {
     lines: u64,
 }
 
-impl Entrant {
-    pub(super) fn add_to_object(&mut self, lane: &mut Lane, Record { time, .. }: Record<'_>) {
-        let Some(export) = &self.rule.export else {
+impl TrialRule {
+    pub(super) fn add_to_object(&mut self, reading: &mut Reading, Record { time, .. }: Record<'_>) {
+        let Some(export) = &self.version.rule.export else {
             return;
         };
         let (interval, is_stream) = (export.interval, export.destination.is_stream());
@@ -48,10 +49,10 @@ impl Entrant {
             true => Namer::second_of(time) != Namer::second_of(open.earliest),
             false => time >= open.due,
         };
-        if lane.object.as_ref().is_some_and(has_ended) {
-            self.seal_object(lane);
+        if reading.object.as_ref().is_some_and(has_ended) {
+            self.seal_object(reading);
         }
-        let open = lane.object.get_or_insert(OpenObject {
+        let open = reading.object.get_or_insert(OpenObject {
             due: time.saturating_add(interval.as_nanos().try_into().unwrap_or(i64::MAX)),
             earliest: time,
             latest: time,
@@ -62,24 +63,24 @@ impl Entrant {
         open.lines += 1;
     }
 
-    pub(super) fn seal_object(&mut self, lane: &mut Lane) {
-        let Some(open) = lane.object.take().filter(|_| !self.has_path_fault) else {
+    pub(super) fn seal_object(&mut self, reading: &mut Reading) {
+        let Some(open) = reading.object.take().filter(|_| !self.has_path_fault) else {
             return;
         };
-        if let Err(cause) = self.place(&lane.source, &open) {
+        if let Err(cause) = self.place(&reading.source, &open) {
             self.has_path_fault = true;
             self.tally.stopped.get_or_insert(cause);
         }
     }
 
     fn place(&mut self, source: &Source, open: &OpenObject) -> Result<(), String> {
-        let (rule, tally, lines) = (&self.rule, &mut self.tally, open.lines);
-        let (Some(export), Some(namer)) = (&rule.export, &mut self.program.path) else {
+        let (rule, tally, lines) = (&self.version.rule, &mut self.tally, open.lines);
+        let (Some(export), Some(namer)) = (&rule.export, &self.version.namer) else {
             return Ok(());
         };
+        let namer = &mut *block_on(namer.lock());
         let Destination::Bucket { layout, .. } = &export.destination else {
-            let names = namer
-                .names(rule, source, open.earliest)
+            let names = block_on(namer.names(rule, source, open.earliest))
                 .map_err(|fault| fault.to_string())?;
             let fields = export.destination.name_templates().into_iter();
             let names = fields.map(|(field, _)| field).zip(names).collect();
@@ -90,8 +91,8 @@ impl Entrant {
             }
             return Ok(());
         };
-        let directory =
-            directory(namer, rule, source, open.earliest).map_err(|fault| fault.to_string())?;
+        let directory = block_on(directory(namer, rule, source, open.earliest))
+            .map_err(|fault| fault.to_string())?;
         let name = ObjectName {
             directory: &directory,
             earliest: open.earliest,

@@ -1,4 +1,4 @@
-//! One rule in the book: what is declared of it, what runs, and what is to be built.
+//! One rule in the registry: what is declared of it, what runs, and what is to be built.
 
 use std::collections::BTreeMap;
 use std::path::Path;
@@ -10,82 +10,93 @@ use chrono::{DateTime, TimeDelta, Utc};
 use pincer_spec::{LoadedRule, ModuleRef, Problem};
 
 use super::build::{Built, Order, Recipe};
+use super::feed::{HeldRule, Permissions};
+use super::handle::RuleHandle;
 use super::health::Trouble;
-use super::modules::Pinned;
+use super::modules::{Pinned, Refusal};
+use super::plan::PlannedRule;
 use super::program::module_uses;
-use super::slot::{Entry, Slot, Version};
 use super::stored::{Definition, StoredRule};
-use crate::shared::Shared;
-use crate::{Held, Refusal, Terms};
+use super::version::Version;
+use crate::settings::Settings;
 
 const RETRY: Duration = Duration::from_secs(10);
 /// A metric rule counts lines this much older than itself, to cover the time it took to arrive.
 const METRIC_LOOKBACK: TimeDelta = TimeDelta::seconds(10);
 
-pub(super) struct Page {
+pub(super) struct Registration {
     pub stored: StoredRule,
-    pub slot: Arc<Slot>,
+    pub handle: Arc<RuleHandle>,
     version: Option<Arc<Version>>,
     pub declared: Option<LoadedRule>,
+    /// Deleted only because it has nothing left to do on this node, and soon to be forgotten.
+    pub is_released: bool,
     /// `None` until a declaration has been read.
-    terms: Option<Terms>,
+    permissions: Option<Permissions>,
     /// When to build next. `None` once the outcome for the present definition is known.
     pub due: Option<Instant>,
     /// Tells a build of the present definition from one of an earlier.
-    pub edition: u64,
+    pub revision: u64,
     pub refusal: Option<Refusal>,
     secret_fault: Option<Refusal>,
 }
 
-impl Page {
-    pub fn new(shared: &Shared, stored: StoredRule) -> Self {
-        let slot = Slot::new(
-            stored.id,
-            stored.name.clone(),
-            stored.is_export,
-            &shared.sandbox,
-        );
+impl Registration {
+    pub fn new(stored: StoredRule, handle: RuleHandle, now: Instant) -> Self {
         Self {
             stored,
-            slot,
+            handle: Arc::new(handle),
+            is_released: false,
             version: None,
             declared: None,
-            terms: None,
-            due: Some(Instant::now()),
-            edition: 0,
+            permissions: None,
+            due: Some(now),
+            revision: 0,
             refusal: None,
             secret_fault: None,
         }
     }
 
-    pub fn entry(&self) -> Entry {
-        let version = self
-            .version
-            .clone()
-            .filter(|version| self.stored.deleted.is_none() && !version.is_cancelled.load(Relaxed));
+    /// The version that reads logs. One that a deletion has cancelled never runs again.
+    pub fn running(&self) -> Option<Arc<Version>> {
+        let is_running = |version: &Arc<Version>| {
+            self.stored.deleted.is_none() && !version.is_cancelled.load(Relaxed)
+        };
+        self.version.clone().filter(is_running)
+    }
+
+    pub fn planned(&self) -> PlannedRule {
         let awaited = self.declared.as_ref().filter(|_| self.is_awaited());
-        Entry {
+        PlannedRule {
             awaited: awaited.map(|loaded| Arc::new(loaded.rule.selector.clone())),
-            slot: self.slot.clone(),
-            version,
+            handle: self.handle.clone(),
+            version: self.running(),
             sender: self.version.clone(),
             deleted: self.stored.deleted,
+            is_released: self.is_released,
         }
     }
 
     fn is_awaited(&self) -> bool {
-        self.declared.is_some() && self.version.is_none() && self.refusal.is_none()
+        self.declared.is_some() && self.running().is_none() && self.refusal.is_none()
     }
 
-    pub fn held(&self) -> Held<'_> {
-        let slot = &self.slot;
-        let work = [&slot.lag_bytes, &slot.spool_bytes, &slot.set_aside_lines];
-        Held {
-            id: slot.id,
-            namespace: &slot.name.namespace,
+    pub fn held(&self) -> HeldRule<'_> {
+        let RuleHandle {
+            id,
+            name,
+            counts,
+            spool,
+            ..
+        } = &*self.handle;
+        HeldRule {
+            id: *id,
+            namespace: &name.namespace,
             is_busy: self.is_awaited()
-                || slot.queue.len() > 0
-                || work.iter().any(|count| count.load(Relaxed) > 0),
+                || spool.bytes() > 0
+                || [&counts.lag_bytes, &counts.set_aside_lines]
+                    .iter()
+                    .any(|count| count.load(Relaxed) > 0),
         }
     }
 
@@ -110,74 +121,85 @@ impl Page {
     }
 
     /// `is_kept` says that the rule's manifest is broken, so its absence is no deletion.
-    pub fn declare(&mut self, declared: Option<LoadedRule>, terms: Terms, is_kept: bool) {
+    pub fn declare(
+        &mut self,
+        declared: Option<LoadedRule>,
+        permissions: Permissions,
+        is_kept: bool,
+        (now, wall): (Instant, SystemTime),
+    ) {
         if declared.is_some() {
-            self.stored.deleted = None;
-        } else if is_kept {
-            self.slot
+            (self.stored.deleted, self.is_released) = (None, false);
+        } else if is_kept && !self.is_released {
+            self.handle
                 .health
                 .with(|condition| condition.is_refused = true);
         } else if self.stored.deleted.is_none() {
-            tracing::info!(rule = %self.slot.name, "rule deleted");
-            self.stored.deleted = Some(SystemTime::now());
+            let news = if self.is_released {
+                "unloaded, as it selects nothing on this node"
+            } else {
+                "deleted"
+            };
+            tracing::info!(rule = %self.handle.name, "rule {news}");
+            self.stored.deleted = Some(wall);
         }
         // One tenant's edits must neither rebuild the others' rules nor void their builds.
-        let [before, now] = [&self.declared, &declared]
+        let [before, after] = [&self.declared, &declared]
             .map(|declared| declared.as_ref().map(|loaded| &loaded.rule));
-        let is_edited = before != now;
-        let has_same_store =
-            (self.terms.as_ref()).is_some_and(|old| Arc::ptr_eq(&old.modules, &terms.modules));
-        self.edition += u64::from(is_edited);
+        let is_edited = before != after;
+        let has_same_store = (self.permissions.as_ref())
+            .is_some_and(|old| Arc::ptr_eq(&old.modules, &permissions.modules));
+        self.revision += u64::from(is_edited);
         if is_edited || !has_same_store {
-            self.due = Some(Instant::now());
+            self.due = Some(now);
         }
-        (self.declared, self.terms) = (declared, Some(terms));
+        (self.declared, self.permissions) = (declared, Some(permissions));
     }
 
-    pub fn order(&self, shared: &Shared) -> Option<Order> {
-        let terms = self.terms.as_ref()?;
+    pub fn order(&self, settings: &Settings, wall: SystemTime) -> Option<Order> {
+        let permissions = self.permissions.as_ref()?;
         // Building the last good version again gives it a Secret's newest values.
         let is_outdated = (self.version.as_ref()).is_none_or(|version| version.secret.is_some());
         let wants_version = is_outdated && (self.stored.deleted.is_none() || self.stored.is_export);
         let last_good = self.stored.last_good.as_ref().filter(|_| wants_version);
         let last_good = last_good.and_then(|good| {
             Some(Recipe {
-                rule: good.revive(&shared.settings.policy, terms.is_admin)?,
+                rule: good.revive(&settings.policy, permissions.is_admin)?,
                 store: Arc::new(Pinned {
-                    store: terms.modules.clone(),
+                    store: permissions.modules.clone(),
                     digests: good.modules.clone(),
                 }),
             })
         });
         let declared = self.declared.as_ref().map(|loaded| Recipe {
             rule: loaded.rule.clone(),
-            store: terms.modules.clone(),
+            store: permissions.modules.clone(),
         });
         // An edit may widen a metric rule to logs whose history would show as a spike.
         let is_edit = self.version.is_some() && !self.stored.is_export;
         let since = if is_edit {
-            Some(metric_start(Utc::now()))
+            Some(metric_start(wall.into()))
         } else {
             self.stored.since
         };
         (declared.is_some() || last_good.is_some()).then(|| Order {
-            slot: self.slot.clone(),
-            edition: self.edition,
+            handle: self.handle.clone(),
+            revision: self.revision,
             declared,
             last_good,
-            running: self.entry().version,
-            since: since.filter(|_| !shared.settings.once),
+            running: self.running(),
+            since: since.filter(|_| !settings.once),
         })
     }
 
-    pub fn finish_build(&mut self, shared: &Shared, built: Built) {
+    pub fn finish_build(&mut self, built: Built, now: Instant) {
         let is_new = built.version.as_ref().is_some_and(|new| {
             self.version
                 .as_ref()
                 .is_none_or(|old| !Arc::ptr_eq(old, new))
         });
         self.version = built.version.or(self.version.take());
-        let health = &self.slot.health;
+        let health = &self.handle.health;
         match (&built.refusal, &self.declared) {
             (None, Some(loaded)) => {
                 self.stored.last_good = definition(loaded, self.version.as_deref());
@@ -187,11 +209,11 @@ impl Page {
                 health.with(|condition| condition.is_refused = false);
             }
             (Some(refusal), _) if self.refusal.as_ref() != Some(refusal) => {
-                shared.counters.count_invalid_rule(&self.slot.name);
+                self.handle.node.count_invalid_rule(&self.handle.name);
                 health.with(|condition| condition.is_refused = true);
                 health.report(Trouble::Definition, self.describe(refusal));
-                if self.version.is_some() {
-                    tracing::warn!(rule = %self.slot.name, "the last good version keeps running");
+                if self.running().is_some() {
+                    tracing::warn!(rule = %self.handle.name, "the last good version keeps running");
                 }
             }
             _ => {}
@@ -203,14 +225,7 @@ impl Page {
         }
         (self.refusal, self.secret_fault) = (built.refusal, built.secret_fault);
         if (self.refusal.iter().chain(&self.secret_fault)).any(|fault| fault.is_transient) {
-            self.due.get_or_insert(Instant::now() + RETRY);
-        }
-    }
-
-    /// Removes what the state folder holds for it besides positions and segments.
-    pub fn forget(&self, shared: &Shared) {
-        if let Err(error) = shared.spool.set_aside().forget(self.slot.id) {
-            tracing::warn!(rule = %self.slot.name, "cannot remove the lines that were set aside: {error}");
+            self.due.get_or_insert(now + RETRY);
         }
     }
 }

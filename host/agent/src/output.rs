@@ -1,0 +1,202 @@
+//! Takes the pipeline's results to Lobster's counters and to the spool.
+
+use std::io;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use pincer_sandbox::Kept;
+use pincer_spec::{Record, Source};
+use pincer_spool::{Frames, Spool, Written};
+use pincer_tail::Batch;
+
+use crate::committer::CommitSignal;
+use crate::metrics::{Family, Series, SeriesTable};
+use crate::pipeline::{LogKey, Output, Progress, Room, Writer};
+use crate::quota::Quota;
+use crate::rules::handle::RuleHandle;
+use crate::rules::version::Version;
+use crate::settings::Settings;
+use crate::shutdown::Shutdown;
+
+pub(crate) struct SpoolOutput {
+    pub settings: Arc<Settings>,
+    pub spool: Arc<Spool>,
+    pub series: Arc<SeriesTable>,
+    pub quota: Quota,
+    pub shutdown: Arc<Shutdown>,
+    pub commits: Arc<CommitSignal>,
+}
+
+impl Output for Arc<SpoolOutput> {
+    fn writer(
+        &self,
+        rule: &Arc<RuleHandle>,
+        version: &Arc<Version>,
+        source: &Arc<Source>,
+        key: &LogKey,
+    ) -> Box<dyn Writer> {
+        let Some((export, target)) = version.rule.export.as_ref().zip(version.target.as_ref())
+        else {
+            return Box::new(Counter(self.series.of_rule(
+                Family::Matched,
+                &rule.name,
+                source,
+            )));
+        };
+        Box::new(Spooler {
+            output: self.clone(),
+            rule: rule.clone(),
+            source: source.clone(),
+            key: key.clone(),
+            _series: self
+                .series
+                .of_rule(Family::Exported(target.sink_type), &rule.name, source),
+            interval: (!target.is_stream()).then_some(export.interval),
+            segment: None,
+            failing_since: None,
+        })
+    }
+
+    fn set_aside(
+        &self,
+        rule: &RuleHandle,
+        source: &Source,
+        lines: &[(i64, &[u8], &str)],
+    ) -> String {
+        rule.set_aside(self.spool.set_aside(), "set_aside", source, lines)
+    }
+
+    fn stage(&self, folder: &str, progress: Option<Progress>, output: Vec<Written>) {
+        let is_full =
+            |written: &Written| written.is_sealed && written.len >= self.settings.segment_bytes;
+        let is_urgent = output.iter().any(is_full);
+        self.spool.stage(folder, progress, output);
+        if is_urgent {
+            self.commits.hurry();
+        }
+    }
+}
+
+struct Counter(Arc<Series>);
+
+impl Writer for Counter {
+    fn write(&mut self, _: &Batch, kept: &Kept, _: &mut Frames, _: Instant) -> io::Result<()> {
+        self.0.add(kept.indexes.len() as u64);
+        Ok(())
+    }
+
+    fn count_failed(&mut self, lines: u64) {
+        self.0.add_pair(0, lines);
+    }
+}
+
+struct Spooler {
+    output: Arc<SpoolOutput>,
+    rule: Arc<RuleHandle>,
+    source: Arc<Source>,
+    key: LogKey,
+    /// Delivery counts in it. Holding it shows it from the start.
+    _series: Arc<Series>,
+    /// How long a bucket's segment stays open. A stream's is delivered while it grows.
+    interval: Option<Duration>,
+    /// With the time of its first line.
+    segment: Option<(pincer_spool::Writer, Instant)>,
+    failing_since: Option<Instant>,
+}
+
+impl Spooler {
+    fn append(&mut self, batch: &Batch, frames: &mut Frames, now: Instant) -> io::Result<()> {
+        if let Some((segment, _)) = &mut self.segment {
+            return segment.append(frames);
+        }
+        let SpoolOutput {
+            settings, spool, ..
+        } = &*self.output;
+        let origin = serde_json::json!([
+            settings.node,
+            self.rule.id,
+            *self.key.folder,
+            *self.key.log,
+            batch.start()
+        ]);
+        self.segment = Some((
+            spool.create_segment(self.rule.id, &self.source, origin.to_string(), frames)?,
+            now,
+        ));
+        Ok(())
+    }
+}
+
+impl Writer for Spooler {
+    fn write(
+        &mut self,
+        batch: &Batch,
+        kept: &Kept,
+        frames: &mut Frames,
+        now: Instant,
+    ) -> io::Result<()> {
+        if kept.indexes.is_empty() {
+            return Ok(());
+        }
+        frames.clear();
+        // Parsing all times at once is cheaper per line, and other rules then share the work.
+        let times = (kept.indexes.len() * 2 > batch.len()).then(|| batch.times());
+        for (nth, line) in kept.indexes.iter().map(|&line| line as usize).enumerate() {
+            frames.push(Record {
+                prefix: batch.prefix(line),
+                message: kept.message(nth).unwrap_or_else(|| batch.message(line)),
+                time: times.map_or_else(|| batch.time(line), |times| times[line]),
+                is_stderr: batch.streams()[line] != 0,
+            });
+        }
+        let outcome = self.append(batch, frames, now);
+        self.failing_since = outcome.is_err().then(|| self.failing_since.unwrap_or(now));
+        outcome
+    }
+
+    fn room(&self, now: Instant) -> Room {
+        let SpoolOutput {
+            quota,
+            shutdown,
+            commits,
+            ..
+        } = &*self.output;
+        if shutdown.has_given_up(self.failing_since, now) {
+            return Room::None {
+                is_worth_waiting: false,
+            };
+        }
+        if quota.has_room(&self.rule, now) {
+            return Room::Enough;
+        }
+        let failing_since = self
+            .rule
+            .health
+            .with(|condition| condition.delivery_failing_since);
+        if failing_since.is_none() {
+            commits.hurry();
+        }
+        Room::None {
+            is_worth_waiting: !shutdown.has_given_up(failing_since, now),
+        }
+    }
+
+    fn due(&self, now: Instant) -> Option<Instant> {
+        let (segment, opened) = self.segment.as_ref()?;
+        // Only sealed segments can leave a full spool.
+        match segment.bytes() >= self.output.settings.segment_bytes || self.rule.is_out_of_room() {
+            true => Some(now),
+            false => opened.checked_add(self.interval?),
+        }
+    }
+
+    fn collect(&mut self, seal: bool, output: &mut Vec<Written>) {
+        output.extend(match seal {
+            true => self.segment.take().map(|(segment, _)| segment.seal()),
+            false => self
+                .segment
+                .as_mut()
+                .and_then(|(segment, _)| segment.growth()),
+        });
+    }
+}

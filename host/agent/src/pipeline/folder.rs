@@ -1,0 +1,511 @@
+//! One folder of logs: when to look at it, whose it is, and what the spool keeps for it.
+
+use std::collections::BTreeMap;
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use pincer_spec::{Selection, Source, SourceType};
+use pincer_spool::Written;
+use pincer_tail::{Folder, Place};
+
+use super::context::{Environment, Turn};
+use super::jobs::Job;
+use super::output::LogKey;
+use super::progress::{PodFacts, Progress};
+use super::source::FollowedSource;
+use crate::discovery::{Kind, Listing, Owner};
+use crate::metrics::Describe;
+use crate::rules::plan::{Plan, PlannedRule};
+use crate::rules::version::Version;
+use crate::watches::{Activity, Notifier, Subscription};
+
+/// How long, in all, a finishing agent lets rotations in a folder play out.
+const PATIENCE: Duration = Duration::from_secs(8);
+
+pub(super) struct FollowedFolder {
+    key: Arc<str>,
+    place: Arc<Place>,
+    pub owner: Arc<Owner>,
+    /// Whether discovery sees the folder now.
+    is_listed: bool,
+    /// False for a folder known only from the last commit that lies outside what this run looks at.
+    is_in_scope: bool,
+    pod: Option<Arc<PodFacts>>,
+    /// Until when rules that select by label wait for an unknown pod.
+    label_deadline: Option<Instant>,
+    folder: Folder,
+    sources: BTreeMap<String, FollowedSource>,
+    /// The rules that the sources were last assigned from. `None` if they must be assigned again.
+    assigned: Option<Arc<[PlannedRule]>>,
+    is_plan_new: bool,
+    /// Whether any rule selects the folder, or may once the pod is known.
+    is_wanted: bool,
+    subscription: Subscription,
+    activity: Activity,
+    /// `None` while its files are closed: at first, and for lack of a rule.
+    last_refresh: Option<Instant>,
+    pub next_refresh: Option<Instant>,
+    /// The last time at which all of its logs were known, and whether that was the last refresh.
+    last_complete: (Option<Instant>, bool),
+    /// Refreshes fall on multiples of their interval from here, so that folders share a wake-up.
+    epoch: Instant,
+    /// What is left of [`PATIENCE`].
+    patience: Duration,
+    skipped: u64,
+}
+
+impl FollowedFolder {
+    /// `listing` is `None` for a saved folder that discovery has not found. If that is gone, what
+    /// the rules had not read of it must still be counted.
+    pub fn new(
+        env: &Environment,
+        key: Arc<str>,
+        listing: Option<Listing>,
+        saved: Option<Progress>,
+        notifier: Arc<Notifier>,
+        epoch: Instant,
+    ) -> Option<Self> {
+        let (place, owner) = match (&listing, &saved) {
+            (Some(listing), _) => (
+                Arc::new(listing.place.clone()),
+                Arc::new(listing.owner.clone()),
+            ),
+            (None, saved) => saved
+                .as_ref()
+                .map(|saved| (saved.place.clone(), saved.owner.clone()))?,
+        };
+        let (now, plan) = (env.clock.now(), env.plans.current());
+        let sources = saved
+            .iter()
+            .flat_map(|saved| &saved.logs)
+            .map(|(log, cursors)| {
+                let log_key = LogKey {
+                    folder: key.clone(),
+                    log: log.as_str().into(),
+                };
+                (
+                    log.clone(),
+                    FollowedSource::new(log_key, None, cursors, &plan),
+                )
+            });
+        let sources = sources.collect();
+        let (pod, state) = saved.map_or((None, None), |saved| (saved.pod, Some(saved.folder)));
+        Some(Self {
+            key,
+            folder: Folder::open(&env.tail, (*place).clone(), state),
+            is_listed: listing.is_some(),
+            is_in_scope: listing.is_some() || !exists(&place),
+            place,
+            owner,
+            pod,
+            label_deadline: Some(
+                now + if env.settings.once {
+                    Duration::ZERO
+                } else {
+                    env.settings.label_wait
+                },
+            ),
+            sources,
+            assigned: None,
+            is_plan_new: true,
+            is_wanted: false,
+            subscription: Subscription::new(notifier),
+            activity: Activity::default(),
+            last_refresh: None,
+            next_refresh: Some(now),
+            last_complete: (listing.and_then(|listing| listing.appeared), false),
+            epoch,
+            patience: PATIENCE,
+            skipped: 0,
+        })
+    }
+
+    pub fn kind(&self) -> Kind {
+        Kind::of(&self.place)
+    }
+
+    pub fn set_listed(&mut self, is_listed: bool, now: Instant) {
+        if std::mem::replace(&mut self.is_listed, is_listed) != is_listed {
+            self.is_in_scope |= is_listed;
+            (self.assigned, self.is_plan_new, self.next_refresh) = (None, true, Some(now));
+        }
+    }
+
+    /// True if the plan has anything new for this folder. A pod event then costs only the rules
+    /// of that pod.
+    pub fn replan(&mut self, plan: &Plan) -> bool {
+        let has_same_rules = (self.assigned.as_ref())
+            .is_some_and(|rules| Arc::ptr_eq(rules, plan.readers(&self.owner.namespace)));
+        self.is_plan_new |= self.learn_pod(plan)
+            || !has_same_rules
+            || self.sources.values().any(FollowedSource::has_idle_rules);
+        self.is_plan_new
+    }
+
+    pub fn hint(&mut self, env: &Environment, is_urgent: bool) {
+        // Letting new bytes gather makes a busy log's reads large.
+        let gather = env.settings.commit_interval / if is_urgent { 100 } else { 5 };
+        let soonest = self
+            .last_refresh
+            .map_or_else(|| env.clock.now(), |last| last + gather);
+        self.next_refresh = self.next_refresh.map(|planned| planned.min(soonest));
+    }
+
+    /// True if the rule has more to read.
+    pub fn complete(&mut self, turn: &mut Turn<'_>, job: &mut Job) -> bool {
+        let log = job.key.log.clone();
+        let found = self.sources.get_mut(&*log).zip(self.folder.log_mut(&log));
+        found.is_some_and(|(source, log)| source.complete(turn, log, job))
+    }
+
+    /// Does whatever is due. False once the folder is gone and nothing more can come of it.
+    pub fn turn(&mut self, turn: &mut Turn<'_>, plan: &Plan) -> bool {
+        let now = turn.now;
+        if std::mem::take(&mut self.is_plan_new)
+            || self.label_deadline.is_some_and(|deadline| deadline <= now)
+        {
+            self.decide(turn.env, plan, now);
+        }
+        if self.next_refresh.is_some_and(|due| due <= now) && self.is_needed() {
+            self.refresh(turn);
+        }
+        if self.last_refresh.is_some() {
+            self.assign(turn, plan);
+            self.advance(turn);
+        }
+        if !self.is_needed() {
+            self.sleep(turn, plan);
+        } else if let Some(wait) = turn.backlog.refresh_in {
+            self.refresh_after(turn, wait);
+        }
+        if let Some(deadline) = self.label_deadline.filter(|_| self.is_wanted) {
+            turn.backlog.again_at(deadline);
+        }
+        turn.backlog.is_busy |= turn.is_finishing && self.next_refresh.is_some();
+
+        let has_ended = !self.is_listed && !self.is_in_use() && !exists(&self.place);
+        if has_ended {
+            turn.env
+                .watches
+                .update(&mut self.subscription, Default::default());
+            self.close(turn);
+        }
+        !has_ended
+    }
+
+    pub fn is_settled(&self) -> bool {
+        !self.is_plan_new && !self.sources.values().any(|source| source.awaits_rotation)
+    }
+
+    fn is_in_use(&self) -> bool {
+        self.sources.values().any(FollowedSource::is_in_use)
+    }
+
+    fn is_needed(&self) -> bool {
+        self.is_wanted || self.is_in_use()
+    }
+
+    /// No rule reads the folder, so nothing of it is watched or kept open.
+    fn sleep(&mut self, turn: &mut Turn<'_>, plan: &Plan) {
+        if self.last_refresh.take().is_some() {
+            turn.env
+                .watches
+                .update(&mut self.subscription, Default::default());
+            self.folder.close_files();
+        }
+        self.sources
+            .values_mut()
+            .for_each(|source| source.forget_rules(plan));
+        self.last_complete.1 = false;
+        self.assigned = Some(plan.readers(&self.owner.namespace).clone());
+        self.next_refresh = self
+            .tick(turn, Duration::from_secs(10))
+            .filter(|_| !self.is_listed);
+    }
+
+    /// True if the pod is known, and was not or was otherwise.
+    fn learn_pod(&mut self, plan: &Plan) -> bool {
+        let Owner {
+            namespace,
+            pod,
+            uid,
+            ..
+        } = &*self.owner;
+        let Some(info) = plan
+            .pods
+            .as_ref()
+            .and_then(|pods| pods.get(namespace, pod, uid))
+        else {
+            return false;
+        };
+        let multiline = info.multiline.as_deref().map(str::parse).transpose().unwrap_or_else(|error| {
+            if self.pod.is_none() {
+                tracing::warn!(%namespace, %pod, "the annotation lobster.io/multiline is ignored: {error}");
+            }
+            None
+        });
+        let is_new = (self.pod.as_ref())
+            .is_none_or(|known| (&known.labels, known.multiline) != (&info.labels, multiline));
+        if is_new {
+            self.pod = Some(Arc::new(PodFacts {
+                labels: info.labels.clone(),
+                multiline,
+            }));
+        }
+        is_new
+    }
+
+    /// Finds out whether any rule wants the folder.
+    fn decide(&mut self, env: &Environment, plan: &Plan, now: Instant) {
+        self.learn_pod(plan);
+        let source = self.source(env, "");
+        let rules = plan.readers(&source.namespace);
+        let versions = || rules.iter().filter_map(|rule| rule.version.as_ref());
+        if self.pod.is_some() || plan.pods.is_none() || source.pod.is_empty() {
+            self.label_deadline = None;
+        } else if self
+            .label_deadline
+            .take_if(|deadline| *deadline <= now)
+            .is_some()
+            && versions().any(|version| {
+                version.rule.selector.selects(&source, false) == Selection::NeedsLabels
+            })
+        {
+            env.counters.unknown_pods.fetch_add(1, Relaxed);
+            tracing::warn!(
+                "rules that select by label skip {}, as its pod is not known",
+                source.describe()
+            );
+        }
+        let select = self.selection();
+        self.is_wanted = match self.kind() {
+            Kind::Containers => {
+                versions().any(|version| select(version, &source) != Selection::No)
+                    || rules.iter().any(|rule| rule.awaits(&source))
+            }
+            Kind::Files => self.is_listed,
+        };
+        self.assigned = None;
+        if self.last_refresh.is_none() {
+            self.next_refresh = Some(now);
+        }
+    }
+
+    fn selection(&self) -> impl Fn(&Version, &Source) -> Selection + use<> {
+        let (is_in_scope, are_labels_known) = (self.is_in_scope, self.label_deadline.is_none());
+        let place = self.place.clone();
+        move |version, source| {
+            let selector = &version.rule.selector;
+            // Overlapping globs give one file a folder each, and a rule reads it through its first.
+            let is_first_way = match &*place {
+                Place::NodeFiles { name_glob, .. } => selector
+                    .node_file_glob(&source.source_path)
+                    .is_some_and(|glob| Path::new(glob).ends_with(name_glob)),
+                _ => true,
+            };
+            if is_in_scope && is_first_way {
+                selector.selects(source, are_labels_known)
+            } else {
+                Selection::No
+            }
+        }
+    }
+
+    fn source(&self, env: &Environment, source_path: &str) -> Source {
+        let owner = (*self.owner).clone();
+        Source {
+            cluster: env.settings.cluster.clone(),
+            namespace: owner.namespace,
+            pod: owner.pod,
+            pod_uid: owner.uid,
+            container: owner.container,
+            source_type: match *self.place {
+                Place::Container { .. } => SourceType::StdStream,
+                Place::EmptyDir { .. } => SourceType::EmptyDir,
+                Place::NodeFiles { .. } => SourceType::NodeFile,
+                Place::Journal { .. } => SourceType::Journald,
+            },
+            source_path: source_path.to_owned(),
+            labels: self
+                .pod
+                .as_ref()
+                .map(|pod| pod.labels.clone())
+                .unwrap_or_default(),
+        }
+    }
+
+    fn refresh(&mut self, turn: &mut Turn<'_>) {
+        let (env, now) = (turn.env, turn.now);
+        self.subscription.notifier.reset();
+        let refresh = self.folder.refresh(env.clock.wall());
+        turn.backlog.has_moved |= refresh.changed;
+        if let Some(error) = &refresh.error {
+            env.counters
+                .report_read_error(&self.source(env, "").describe(), error);
+            turn.backlog.is_behind = true;
+        }
+        if refresh.skipped > std::mem::replace(&mut self.skipped, refresh.skipped) {
+            env.counters
+                .report_skipped(&self.source(env, "").describe(), refresh.skipped);
+        }
+
+        // A log that came while nobody looked, or that a look missed, may be far older than a rule.
+        let (last_complete, was_last) = self.last_complete;
+        let appeared = if was_last { Some(now) } else { last_complete };
+        self.last_complete = (
+            if refresh.is_complete {
+                Some(now)
+            } else {
+                last_complete
+            },
+            refresh.is_complete,
+        );
+        let mut is_stale = self.last_refresh.replace(now).is_none();
+        for (log, _) in self.folder.logs_mut() {
+            if !self.sources.contains_key(log) {
+                let key = LogKey {
+                    folder: self.key.clone(),
+                    log: log.into(),
+                };
+                self.sources.insert(
+                    log.to_owned(),
+                    FollowedSource::new(key, appeared, &[], &Plan::default()),
+                );
+                is_stale = true;
+            }
+        }
+        for (_, mut source) in self
+            .sources
+            .extract_if(.., |log, _| self.folder.log_mut(log).is_none())
+        {
+            source.close(turn);
+        }
+        if is_stale || self.sources.values().any(|source| source.awaits_rotation) {
+            self.assigned = None;
+        }
+
+        self.activity.observe(refresh.changed);
+        let is_polled = self.activity.is_busy;
+        let folders = if refresh.gone || is_polled {
+            Vec::new()
+        } else {
+            self.folder.watch_dirs()
+        };
+        let is_newly_watched = env
+            .watches
+            .update(&mut self.subscription, folders.into_iter().collect());
+        let interval = match is_polled {
+            true => env.settings.commit_interval * 2 / 3,
+            false => self.subscription.rescan_interval(),
+        };
+        self.next_refresh = self.tick(turn, interval);
+        turn.backlog.refresh_in = if is_newly_watched {
+            Some(Duration::ZERO)
+        } else {
+            refresh.again_in
+        };
+    }
+
+    fn tick(&self, turn: &Turn<'_>, interval: Duration) -> Option<Instant> {
+        let into = turn.now.duration_since(self.epoch).as_nanos() % interval.as_nanos();
+        (!turn.is_finishing).then(|| turn.now + interval - Duration::from_nanos(into as u64))
+    }
+
+    fn refresh_after(&mut self, turn: &Turn<'_>, wait: Duration) {
+        let due = turn.now + wait;
+        if self.next_refresh.is_some_and(|planned| planned <= due) {
+            return;
+        }
+        if turn.is_finishing {
+            let Some(rest) = self.patience.checked_sub(wait.max(PATIENCE / 100)) else {
+                return;
+            };
+            self.patience = rest;
+        }
+        self.next_refresh = Some(due);
+    }
+
+    fn assign(&mut self, turn: &mut Turn<'_>, plan: &Plan) {
+        if self.assigned.is_some() {
+            return;
+        }
+        let (source, select) = (self.source(turn.env, ""), self.selection());
+        let multiline = self.pod.as_ref().and_then(|pod| pod.multiline);
+        for (key, log) in self.folder.logs_mut() {
+            if let Some(followed) = self.sources.get_mut(key) {
+                let source = Source {
+                    source_path: log.source_path().to_owned(),
+                    ..source.clone()
+                };
+                followed.assign(turn, plan, log, (source, multiline), &select);
+            }
+        }
+        self.assigned = Some(plan.readers(&source.namespace).clone());
+        turn.backlog.has_moved = true;
+    }
+
+    fn advance(&mut self, turn: &mut Turn<'_>) {
+        let has_ended = |key: &String, source: &mut FollowedSource| {
+            let has_ended = self
+                .folder
+                .log_mut(key)
+                .is_some_and(|log| source.turn(turn, log));
+            if has_ended {
+                source.close(turn);
+                self.folder.forget(key);
+                turn.backlog.has_moved = true;
+            }
+            has_ended
+        };
+        self.sources.extract_if(.., has_ended).for_each(drop);
+    }
+
+    pub fn close(&mut self, turn: &mut Turn<'_>) {
+        self.sources
+            .values_mut()
+            .for_each(|source| source.close(turn));
+    }
+
+    pub fn give_up_suspects(&mut self, turn: &mut Turn<'_>) {
+        self.sources
+            .values_mut()
+            .for_each(|source| source.give_up_suspects(turn));
+    }
+
+    /// Its positions. The output that goes with them is added to `output`.
+    pub fn progress(&mut self, output: &mut Vec<Written>) -> Progress {
+        self.sources
+            .values_mut()
+            .for_each(|source| source.collect(false, output));
+        Progress {
+            place: self.place.clone(),
+            owner: self.owner.clone(),
+            pod: self.pod.clone(),
+            folder: self.folder.state(),
+            logs: self
+                .sources
+                .iter()
+                .map(|(key, source)| (key.clone(), source.saved()))
+                .collect(),
+        }
+    }
+}
+
+/// An error other than absence counts as existing, so that a transient fault costs no position.
+fn exists(place: &Place) -> bool {
+    let exists = |path: &Path| path.try_exists().unwrap_or(true);
+    match place {
+        Place::Container { dir } | Place::NodeFiles { dir, .. } | Place::Journal { dir, .. } => {
+            exists(dir)
+        }
+        Place::EmptyDir { volume, subfolder } => {
+            exists(volume)
+                && volume
+                    .join(subfolder)
+                    .symlink_metadata()
+                    .is_ok_and(|entry| entry.is_dir())
+        }
+    }
+}

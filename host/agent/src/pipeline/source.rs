@@ -1,0 +1,516 @@
+//! One log, and the rules that read it.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use pincer_spec::{Selection, Source};
+use pincer_spool::Written;
+use pincer_tail::{Batch, Log, LossReason, Multiline, Position, Reader};
+
+use super::binding::{Binding, Subject, is_gone};
+use super::context::{Reason, Turn};
+use super::cursor::{Cursor, Event};
+use super::jobs::{Job, lines};
+use super::output::LogKey;
+use super::patterns::{Answer, Request};
+use super::progress::SavedCursor;
+use crate::metrics::{Describe, RuleName, Series};
+use crate::rules::plan::Plan;
+use crate::rules::program::guest_source;
+use crate::rules::version::Version;
+
+/// Batches per position before the worker turns to its other logs.
+const ROUNDS: usize = 4;
+/// A reader goes on through this many reads of one long line, as its start may not be kept.
+const READS_PER_LINE: usize = 16;
+const READ_RETRY: Duration = Duration::from_secs(1);
+/// A reader that keeps less than this is not worth dropping, and a batch with less is worth copying.
+const SMALL_BYTES: usize = 32 << 10;
+
+pub(super) struct FollowedSource {
+    subject: Subject,
+    multiline: Option<Multiline>,
+    /// When the log appeared, if that was while the agent ran.
+    appeared: Option<Instant>,
+    /// By the rules' numbers.
+    bindings: Vec<Binding>,
+    /// One for each position that some cursor is at or is about to reach.
+    readers: Vec<Reader>,
+    /// Their part of the worker's count.
+    reader_bytes: usize,
+    /// Counts the reads, so that a turn that runs out of time does not always favour one position.
+    reads: usize,
+    /// Some rule may yet read this log, once it is built or the pod's labels are known.
+    is_undecided: bool,
+    /// Some rule cannot tell where the history ends until a rotation is over.
+    pub awaits_rotation: bool,
+    tailed: Option<Arc<Series>>,
+    /// The span whose lines are in the tailed counts, so that a lagging rule adds nothing to them.
+    counted: Option<(Position, Position)>,
+}
+
+impl FollowedSource {
+    pub fn new(key: LogKey, appeared: Option<Instant>, saved: &[SavedCursor], plan: &Plan) -> Self {
+        let bindings = saved.iter().flat_map(|saved| {
+            let rules = saved.rules_in(plan).into_iter();
+            rules.map(|rule| {
+                Binding::new(
+                    rule.handle.clone(),
+                    Cursor::new(saved.at, saved.history_end),
+                )
+            })
+        });
+        let mut bindings: Vec<_> = bindings.collect();
+        bindings.sort_by_key(|binding| binding.rule.number);
+        Self {
+            subject: Subject {
+                key,
+                source: Arc::default(),
+                guest: Arc::default(),
+            },
+            multiline: None,
+            appeared,
+            bindings,
+            readers: Vec::new(),
+            reader_bytes: 0,
+            reads: 0,
+            is_undecided: false,
+            awaits_rotation: false,
+            tailed: None,
+            counted: None,
+        }
+    }
+
+    fn is_awaited(&self) -> bool {
+        self.is_undecided || self.awaits_rotation
+    }
+
+    pub fn is_in_use(&self) -> bool {
+        self.is_awaited()
+            || (self.bindings.iter())
+                .any(|binding| !binding.is_dormant() || binding.cursor.is_filtering())
+    }
+
+    /// Whether it has a rule whose changes its namespace's list of rules would not show.
+    pub fn has_idle_rules(&self) -> bool {
+        self.bindings
+            .iter()
+            .any(|binding| binding.version().is_none())
+    }
+
+    /// Drops the positions of rules that the plan no longer has, while no rule reads it.
+    pub fn forget_rules(&mut self, plan: &Plan) {
+        self.bindings
+            .retain(|binding| plan.rule(binding.rule.id).is_some());
+    }
+
+    /// Binds each rule that selects the log. `select` is asked about every version.
+    pub fn assign(
+        &mut self,
+        turn: &mut Turn<'_>,
+        plan: &Plan,
+        log: &Log,
+        (source, multiline): (Source, Option<Multiline>),
+        select: impl Fn(&Version, &Source) -> Selection,
+    ) {
+        let is_relabelled = *self.subject.source != source;
+        if is_relabelled {
+            self.subject.guest = Arc::new(guest_source(&source));
+            self.subject.source = Arc::new(source);
+        }
+        if std::mem::replace(&mut self.multiline, multiline) != multiline {
+            self.readers.clear();
+        }
+        let (source, known) = (&self.subject.source, self.bindings.len());
+        let mut selected = Vec::new();
+        (self.is_undecided, self.awaits_rotation) = (false, false);
+        for rule in plan.readers(&source.namespace).iter() {
+            self.is_undecided |= rule.awaits(source);
+            let Some(version) = &rule.version else {
+                continue;
+            };
+            match select(version, source) {
+                Selection::Yes => selected.push(rule.handle.number),
+                Selection::No => continue,
+                Selection::NeedsLabels => {
+                    self.is_undecided = true;
+                    turn.env
+                        .output
+                        .note_missing_labels(&rule.handle, &self.subject.key);
+                    continue;
+                }
+            }
+            if self.bindings[..known]
+                .binary_search_by_key(&rule.handle.number, |binding| binding.rule.number)
+                .is_ok()
+            {
+                continue;
+            }
+            let since = version.since.filter(|_| {
+                self.appeared
+                    .is_none_or(|appeared| appeared < version.activated)
+            });
+            if since.is_some() && log.is_rotating() {
+                self.awaits_rotation = true;
+                continue;
+            }
+            let start = since.map_or_else(|| log.oldest(), |since| log.start_for(since));
+            self.bindings.push(Binding::new(
+                rule.handle.clone(),
+                Cursor::new(start, since.map(|_| log.end())),
+            ));
+        }
+        self.bindings.sort_by_key(|binding| binding.rule.number);
+        self.bindings.retain_mut(|binding| {
+            let planned = plan
+                .rule(binding.rule.id)
+                .filter(|rule| Arc::ptr_eq(&rule.handle, &binding.rule));
+            let is_selected = selected.binary_search(&binding.rule.number).is_ok();
+            binding.assign(turn, &self.subject, planned, is_selected, is_relabelled);
+            planned.is_some()
+        });
+        self.bindings.shrink_to_fit();
+        let is_read = self
+            .bindings
+            .iter()
+            .any(|binding| binding.version().is_some());
+        self.tailed = is_read.then(|| turn.env.series.of_source(source));
+    }
+
+    /// True if the rule has more to read.
+    pub fn complete(&mut self, turn: &mut Turn<'_>, log: &Log, job: &mut Job) -> bool {
+        let found = self
+            .bindings
+            .binary_search_by_key(&job.rule.number, |binding| binding.rule.number);
+        let Ok(index) = found else { return false };
+        let binding = &mut self.bindings[index];
+        binding.complete(turn, &self.subject, log, job);
+        !is_drained(log, &binding.cursor.position())
+    }
+
+    /// Reads some batches. True once the log is gone and nothing more can come of it.
+    pub fn turn(&mut self, turn: &mut Turn<'_>, log: &mut Log) -> bool {
+        if is_gone(log) {
+            for binding in self
+                .bindings
+                .iter_mut()
+                .filter(|binding| binding.cursor.has_failed())
+            {
+                binding.handle(turn, &self.subject, Event::LogGone, None);
+            }
+        }
+        // Positions at which a read has found nothing more.
+        let mut exhausted = Vec::new();
+        for round in 1.. {
+            if !self.round(turn, log, &mut exhausted) {
+                break;
+            }
+            if round == ROUNDS || turn.now >= turn.ends {
+                turn.backlog.wait(Some(turn.now), true);
+                break;
+            }
+        }
+        self.release(turn, log)
+    }
+
+    /// One batch for every position that a ready cursor is at. False if there was nothing to read.
+    fn round(&mut self, turn: &mut Turn<'_>, log: &mut Log, exhausted: &mut Vec<Position>) -> bool {
+        let mut ready: Vec<(Position, Vec<usize>)> = Vec::new();
+        let mut is_done =
+            memoised(|position| is_drained(log, position) || exhausted.contains(position));
+        for (index, binding) in self.bindings.iter().enumerate() {
+            let position = binding.cursor.position();
+            if binding.cursor.is_filtering() {
+                turn.backlog.wait(None, true);
+            } else if !is_done(position) && binding.is_ready(turn, &self.subject) {
+                match ready.iter_mut().find(|(other, _)| *other == position) {
+                    Some((_, indexes)) => indexes.push(index),
+                    None => ready.push((position, vec![index])),
+                }
+            }
+        }
+        drop(is_done);
+        let first = self.reads % ready.len().max(1);
+        ready.rotate_left(first);
+        for (position, indexes) in &ready {
+            self.reads += 1;
+            let mut batch = turn.resources.spare_batches.pop().unwrap_or_default();
+            match self.read(turn, log, *position, &mut batch) {
+                None => exhausted.push(*position),
+                Some(has_more) => {
+                    exhausted.extend((!has_more).then(|| batch.end()));
+                    self.count(turn, &batch);
+                    self.filter(turn, &mut batch, indexes);
+                }
+            }
+            turn.resources
+                .spare_batches
+                .extend(Some(batch).filter(|batch| batch.capacity_bytes() > 0));
+            turn.now = turn.env.clock.now();
+            if turn.now >= turn.ends {
+                break;
+            }
+        }
+        !ready.is_empty()
+    }
+
+    /// Gives a batch to these bindings, and leaves `batch` empty if the guest pool has taken it.
+    fn filter(&mut self, turn: &mut Turn<'_>, batch: &mut Batch, indexes: &[usize]) {
+        let subject = &self.subject;
+        let mut wanting = indexes.to_vec();
+        wanting.retain(|&index| self.bindings[index].read(turn, subject, batch));
+        let requests = wanting.iter().filter_map(|&index| {
+            let binding = &self.bindings[index];
+            Some(Request {
+                rule: &binding.rule,
+                version: binding.version()?,
+                answer: if binding.needs_job() {
+                    Answer::Job
+                } else {
+                    Answer::Later
+                },
+            })
+        });
+        let mut requests: Vec<_> = requests.collect();
+        (turn.resources.patterns).run(
+            &mut requests,
+            lines(batch, false),
+            &*turn.env.clock,
+            turn.reason == Reason::Spare,
+        );
+        let answers: Vec<_> = requests.into_iter().map(|request| request.answer).collect();
+
+        let mut for_pool = Vec::new();
+        for (index, answer) in wanting.into_iter().zip(answers) {
+            let binding = &mut self.bindings[index];
+            match answer {
+                Answer::Kept(kept) => binding.accept(turn, subject, batch, &kept),
+                Answer::Job if binding.needs_job() || binding.may_submit(turn, subject) => {
+                    for_pool.push(index)
+                }
+                // Its cursor has not moved, so it reads the batch again.
+                Answer::Job | Answer::Later => {}
+            }
+        }
+        if !for_pool.is_empty() {
+            let is_small = batch.text().len() < SMALL_BYTES;
+            self.submit(
+                turn,
+                Arc::new(if is_small {
+                    batch.clone()
+                } else {
+                    std::mem::take(batch)
+                }),
+                for_pool,
+            );
+        }
+    }
+
+    fn submit(&mut self, turn: &mut Turn<'_>, batch: Arc<Batch>, mut indexes: Vec<usize>) {
+        indexes.sort_by_key(|&index| &self.bindings[index].rule.name.namespace);
+        let mut tenants: Option<(Arc<RuleName>, Arc<Arc<Batch>>)> = None;
+        for index in indexes {
+            let binding = &mut self.bindings[index];
+            let name = &binding.rule.name;
+            tenants.take_if(|(other, _)| other.namespace != name.namespace);
+            let is_first = tenants.is_none();
+            let (_, shared) =
+                tenants.get_or_insert_with(|| (name.clone(), Arc::new(batch.clone())));
+            if let Some(job) = binding.job(turn, &self.subject, shared.clone()) {
+                turn.resources.jobs.submit(job, is_first);
+            }
+        }
+    }
+
+    /// Whether the log has more. `None` after an error.
+    fn read(
+        &mut self,
+        turn: &mut Turn<'_>,
+        log: &mut Log,
+        at: Position,
+        batch: &mut Batch,
+    ) -> Option<bool> {
+        let cached = self
+            .readers
+            .iter()
+            .position(|reader| reader.position() == at);
+        let mut reader = cached.map_or_else(
+            || Reader::new(at, self.multiline),
+            |index| self.readers.swap_remove(index),
+        );
+        if turn.env.settings.once {
+            reader.flush_multiline();
+        }
+        let mut reads = 0;
+        let outcome = loop {
+            reads += 1;
+            match reader.read(
+                log,
+                &mut turn.resources.scratch,
+                batch,
+                turn.env.clock.wall(),
+            ) {
+                Ok(progress)
+                    if progress.more
+                        && batch.end() == at
+                        && batch.is_empty()
+                        && batch.notes().is_empty()
+                        && reads < READS_PER_LINE => {}
+                outcome => break outcome,
+            }
+        };
+        let progress = outcome.inspect_err(|error| {
+            (turn.env.counters).report_read_error(&self.subject.source.describe(), error);
+            turn.backlog.wait(Some(turn.now + READ_RETRY), false);
+        });
+        let progress = progress.ok()?;
+        turn.backlog.refresh_in = turn
+            .backlog
+            .refresh_in
+            .into_iter()
+            .chain(progress.again_in)
+            .min();
+        self.readers
+            .retain(|other| other.position() != reader.position());
+        let is_mid_line = progress.more && reader.position() == at;
+        let has_room = turn.resources.reader_bytes - self.reader_bytes
+            + reader.held_bytes()
+            + self.readers.iter().map(Reader::held_bytes).sum::<usize>()
+            <= turn.env.settings.reader_bytes();
+        if has_room || is_mid_line || reader.held_bytes() < SMALL_BYTES {
+            self.readers.push(reader);
+        }
+        Some(progress.more)
+    }
+
+    fn count(&mut self, turn: &Turn<'_>, batch: &Batch) {
+        let Some(tailed) = &self.tailed else { return };
+        let (first, last) = *self.counted.get_or_insert((batch.start(), batch.start()));
+        if batch.start().has_reached(&first) && last.has_reached(&batch.end()) {
+            return;
+        }
+        self.counted = Some((first, last.max(batch.end())));
+        turn.env
+            .counters
+            .count_notes(batch.notes(), &self.subject.source);
+        if batch.start().has_reached(&last) {
+            return tailed.add_pair(batch.len() as u64, batch.input_bytes());
+        }
+        let is_new = |&line: &usize| {
+            batch.is_at_or_after(line, &last) || !batch.is_at_or_after(line, &first)
+        };
+        for line in (0..batch.len()).filter(is_new) {
+            tailed.add_pair(
+                1,
+                (batch.prefix(line).len() + batch.message(line).len() + 1) as u64,
+            );
+        }
+    }
+
+    /// Lets go of what no rule needs. True if the log has ended.
+    fn release(&mut self, turn: &mut Turn<'_>, log: &mut Log) -> bool {
+        let mut needed = Vec::from_iter(self.is_awaited().then(|| log.oldest()));
+        let mut is_at_end = memoised(|position| is_drained(log, position));
+        let mut is_filtering = false;
+        for binding in &mut self.bindings {
+            let cursor = &binding.cursor;
+            is_filtering |= cursor.is_filtering();
+            let is_at_end = !cursor.is_filtering() && is_at_end(cursor.position());
+            binding.settle(turn, &self.subject, log, is_at_end);
+            if !binding.is_dormant() && !needed.contains(&binding.cursor.done()) {
+                needed.push(binding.cursor.done());
+            }
+        }
+        drop(is_at_end);
+        log.release(&needed);
+        self.readers.retain(|reader| {
+            let mut active = self
+                .bindings
+                .iter()
+                .filter(|binding| binding.version().is_some());
+            active.any(|binding| binding.cursor.next_read() == reader.position())
+        });
+        self.count_readers(turn);
+
+        if !is_gone(log) || is_filtering {
+            return false;
+        }
+        if needed.iter().all(|position| is_drained(log, position)) {
+            return true;
+        }
+        // A rule that stays stuck must not keep the records of deleted pods for ever.
+        let is_unreadable = is_drained(log, &log.oldest());
+        for binding in self
+            .bindings
+            .iter_mut()
+            .filter(|binding| is_unreadable && !binding.is_dormant())
+        {
+            binding.give_up_suspects(turn, &self.subject);
+            let bytes = log.lag_bytes(&binding.cursor.done());
+            binding.rule.count_loss(
+                LossReason::RotatedAway.as_str(),
+                bytes,
+                &*self.subject.source,
+            );
+        }
+        is_unreadable
+    }
+
+    fn count_readers(&mut self, turn: &mut Turn<'_>) {
+        let bytes = self.readers.iter().map(Reader::held_bytes).sum();
+        turn.resources.reader_bytes += bytes;
+        turn.resources.reader_bytes -= std::mem::replace(&mut self.reader_bytes, bytes);
+    }
+
+    /// Seals its segments and drops its readers, for a log or a worker that has ended.
+    pub fn close(&mut self, turn: &mut Turn<'_>) {
+        self.collect(true, turn.sealed);
+        self.readers.clear();
+        self.count_readers(turn);
+    }
+
+    pub fn give_up_suspects(&mut self, turn: &mut Turn<'_>) {
+        (self.bindings.iter_mut())
+            .for_each(|binding| binding.give_up_suspects(turn, &self.subject));
+    }
+
+    pub fn collect(&mut self, seal: bool, output: &mut Vec<Written>) {
+        self.bindings
+            .iter_mut()
+            .for_each(|binding| binding.collect(seal, output));
+    }
+
+    pub fn saved(&self) -> Vec<SavedCursor> {
+        let mut saved: Vec<SavedCursor> = Vec::new();
+        for Binding { rule, cursor, .. } in &self.bindings {
+            let (at, history_end) = (cursor.done(), cursor.history_end());
+            let index = saved
+                .iter()
+                .position(|saved| (saved.at, saved.history_end) == (at, history_end));
+            let index = index.unwrap_or_else(|| {
+                saved.push(SavedCursor {
+                    at,
+                    history_end,
+                    rules: Vec::new(),
+                });
+                saved.len() - 1
+            });
+            saved[index].add(rule.number);
+        }
+        saved
+    }
+}
+
+/// Whether nothing lies after `position`, not even an unfinished line.
+fn is_drained(log: &Log, position: &Position) -> bool {
+    log.lag_bytes(position) == 0 && position.has_reached(&log.end())
+}
+
+/// Remembers the last answer, as hundreds of cursors are usually at one position.
+fn memoised(test: impl Fn(&Position) -> bool) -> impl FnMut(Position) -> bool {
+    let mut last = None;
+    move |position| {
+        last.take_if(|(known, _)| *known != position);
+        last.get_or_insert_with(|| (position, test(&position))).1
+    }
+}
