@@ -5,7 +5,7 @@
 //! whose needles turn out to be common, searches the batch alone.
 
 use crate::IncludeExclude;
-use crate::prefilter::{Candidate, Sieve};
+use crate::prefilter::{Candidate, MultiPrefilter};
 use crate::records::Records;
 
 /// Fewer rules than this do better alone, where each can choose among its prefilters.
@@ -23,7 +23,7 @@ pub struct Group {
 
 struct Party {
     rules: Vec<u32>,
-    sieve: Sieve,
+    prefilter: MultiPrefilter,
     bytes: u64,
 }
 
@@ -54,13 +54,13 @@ impl Group {
                     .map(|&rule| self.rules[rule as usize].first()?.gate());
                 Party {
                     rules: rules.to_vec(),
-                    sieve: Sieve::new(gates.collect()),
+                    prefilter: MultiPrefilter::new(gates.collect()),
                     bytes: 0,
                 }
             });
         party.bytes += text.len() as u64;
 
-        let (candidates, cycles_each) = party.sieve.sift(records);
+        let (candidates, cycles_each) = party.prefilter.candidates(records);
         let answer = |(&rule, candidates): (&u32, Option<Vec<Candidate>>)| {
             let rule = &mut self.rules[rule as usize];
             let Some(candidates) = candidates else {

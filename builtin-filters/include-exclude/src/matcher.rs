@@ -6,15 +6,15 @@
 //! changes an answer.
 
 use crate::automaton::Automaton;
-use crate::prefilter::{Candidate, Gate, Prefilter, Verdict, cost};
+use crate::prefilter::{Candidate, Certainty, Gate, Prefilter, cost};
 use crate::records::Records;
 use crate::syntax::{self, PatternError};
 
-/// How much text a plan handles before it is judged.
+/// How much text a plan handles before it is reviewed.
 const TRIAL_BYTES: usize = 128 << 10;
 /// After this many trials the plans that lost get another chance, since logs change.
 const TRIALS_PER_ROUND: u32 = 256;
-/// How often in a round a plan may adjust itself to the text instead of being judged.
+/// How often in a round a plan may adjust itself to the text instead of being reviewed.
 const TUNINGS_PER_ROUND: u32 = 3;
 /// When fewer than one record in this many is in question, the rest are not worth searching.
 const SPARSE: usize = 16;
@@ -27,7 +27,7 @@ pub struct Matcher {
     current: usize,
     trial: Trial,
     trials_this_round: u32,
-    verdicts: Vec<Verdict>,
+    certainties: Vec<Certainty>,
 }
 
 struct Plan {
@@ -75,7 +75,7 @@ impl Matcher {
             plans,
             trial: Trial::default(),
             trials_this_round: 0,
-            verdicts: Vec::new(),
+            certainties: Vec::new(),
         })
     }
 
@@ -91,8 +91,8 @@ impl Matcher {
     /// The candidates that match, and the cycles that it took to tell.
     pub fn confirm(&mut self, records: Records, candidates: &[Candidate]) -> (Vec<u32>, f32) {
         let read = self.automaton.bytes_read();
-        let matching = candidates.iter().filter(|&&(index, verdict)| {
-            verdict == Verdict::Yes || self.is_match(records.get(index as usize))
+        let matching = candidates.iter().filter(|&&(index, certainty)| {
+            certainty == Certainty::Yes || self.is_match(records.get(index as usize))
         });
         let matching = matching.map(|&(index, _)| index).collect();
         (
@@ -116,7 +116,7 @@ impl Matcher {
         self.trial.cycles += cycles;
         self.trial.bytes += records.text().len();
         if self.trial.bytes >= TRIAL_BYTES {
-            self.judge();
+            self.review();
         }
         cycles
     }
@@ -135,21 +135,23 @@ impl Matcher {
     ) -> f32 {
         let prefilter = self.plans[plan].prefilter.as_mut();
         let unmarked = if prefilter.is_some() {
-            Verdict::No
+            Certainty::No
         } else {
-            Verdict::Maybe
+            Certainty::Maybe
         };
-        self.verdicts.clear();
-        self.verdicts.resize(records.count(), unmarked);
-        let search = prefilter.map_or(0.0, |prefilter| prefilter.mark(records, &mut self.verdicts));
+        self.certainties.clear();
+        self.certainties.resize(records.count(), unmarked);
+        let search = prefilter.map_or(0.0, |prefilter| {
+            prefilter.mark(records, &mut self.certainties)
+        });
 
-        let (verdicts, automaton) = (self.verdicts.as_slice(), &mut self.automaton);
+        let (certainties, automaton) = (self.certainties.as_slice(), &mut self.automaton);
         let (read, discarded) = (automaton.bytes_read(), automaton.bytes_discarded());
         let mut checked: u32 = 0;
-        indexes.retain(|&index| match verdicts[index as usize] {
-            Verdict::No => !matching,
-            Verdict::Yes => matching,
-            Verdict::Maybe => {
+        indexes.retain(|&index| match certainties[index as usize] {
+            Certainty::No => !matching,
+            Certainty::Yes => matching,
+            Certainty::Maybe => {
                 checked += 1;
                 automaton.is_match(records.get(index as usize)) == matching
             }
@@ -160,7 +162,7 @@ impl Matcher {
     }
 
     /// Ends a trial, and picks the plan for the next.
-    fn judge(&mut self) {
+    fn review(&mut self) {
         let trial = std::mem::take(&mut self.trial);
         let plan = &mut self.plans[self.current];
         if plan.tunings < TUNINGS_PER_ROUND && plan.prefilter.as_mut().is_some_and(Prefilter::tune)

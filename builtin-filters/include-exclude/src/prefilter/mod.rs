@@ -6,23 +6,24 @@
 //! | [`Chain`] | A run of byte classes with repeats | `\d+\.\d+:\d+` |
 //!
 //! Both work on bytes and know nothing of records or patterns: they report offsets. A scanner also
-//! says which needle it found, so the needles of many patterns can share one, as in a [`Sieve`].
+//! says which needle it found, so the needles of many patterns can share one, as in a
+//! [`MultiPrefilter`].
 
 mod byte_set;
 mod chain;
 pub mod cost;
 mod fingerprint;
+mod multi;
 mod odd_cases;
 mod probe;
 mod required;
 mod scanner;
-mod sieve;
 mod vector;
 
 use byte_set::ByteSet;
 use chain::Chain;
+pub use multi::{Candidate, Gate, MultiPrefilter};
 use scanner::{GROUP_NEEDLES, Scanner};
-pub use sieve::{Candidate, Gate, Sieve};
 
 use crate::records::Records;
 use crate::syntax::Tree;
@@ -33,7 +34,7 @@ const MAX_NEEDLE_BYTES: usize = 32;
 
 /// Whether a record matches, as far as a prefilter can tell.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Verdict {
+pub enum Certainty {
     No,
     Maybe,
     Yes,
@@ -42,7 +43,7 @@ pub enum Verdict {
 pub struct Prefilter {
     search: Search,
     /// What a hit that lies inside a record says of it.
-    hit: Verdict,
+    hit: Certainty,
     /// Whether the search is blind to matches that hold one of the [`odd_cases`].
     misses_odd_cases: bool,
     /// The expected hits per byte.
@@ -61,7 +62,11 @@ impl Prefilter {
         let misses_odd_cases = tree.sets.iter().any(odd_cases::are_all_but_ascii);
         let prefilter = |search, exact, hit_rate| Self {
             search,
-            hit: if exact { Verdict::Yes } else { Verdict::Maybe },
+            hit: if exact {
+                Certainty::Yes
+            } else {
+                Certainty::Maybe
+            },
             misses_odd_cases,
             hit_rate,
         };
@@ -90,15 +95,15 @@ impl Prefilter {
             Search::Needles(scanners) => scanners.iter().map(Scanner::estimate).sum(),
             Search::Chain(chain) => chain.cycles_per_byte(),
         };
-        search + cost::hits(self.hit_rate, self.hit == Verdict::Yes)
+        search + cost::hits(self.hit_rate, self.hit == Certainty::Yes)
     }
 
-    /// Raises the verdict of every record that may match. Returns the cycles that it took.
-    pub fn mark(&mut self, records: Records, verdicts: &mut [Verdict]) -> f32 {
+    /// Raises the certainty of every record that may match. Returns the cycles that it took.
+    pub fn mark(&mut self, records: Records, certainties: &mut [Certainty]) -> f32 {
         let text = records.text();
         let mut marker = Marker {
             records,
-            verdicts,
+            certainties,
             index: 0,
         };
         let mut cycles = 0.0;
@@ -116,7 +121,7 @@ impl Prefilter {
         }
         if self.misses_odd_cases {
             marker.index = 0;
-            odd_cases::scan(text, |start| marker.mark(start, 1, Verdict::Maybe));
+            odd_cases::scan(text, |start| marker.mark(start, 1, Certainty::Maybe));
         }
         cycles
     }
@@ -139,19 +144,19 @@ impl Prefilter {
             Search::Needles(_) => "needles",
             Search::Chain(_) => "chain",
         };
-        let certainty = if self.hit == Verdict::Yes {
+        let hit = if self.hit == Certainty::Yes {
             "exact"
         } else {
             "checked"
         };
-        format!("{certainty} {search}")
+        format!("{hit} {search}")
     }
 }
 
-/// Turns ascending hits into verdicts.
+/// Turns ascending hits into a certainty for each record.
 struct Marker<'a> {
     records: Records<'a>,
-    verdicts: &'a mut [Verdict],
+    certainties: &'a mut [Certainty],
     /// The record of the last hit.
     index: usize,
 }
@@ -159,15 +164,15 @@ struct Marker<'a> {
 impl Marker<'_> {
     /// Returns the offset before which further hits are of no interest.
     #[inline]
-    fn mark(&mut self, start: usize, length: usize, verdict: Verdict) -> usize {
+    fn mark(&mut self, start: usize, length: usize, certainty: Certainty) -> usize {
         self.index = self.records.locate(start, self.index);
         let end = self.records.span(self.index).end;
         // Only a needle that stands for `$` may take in the LF, and that one proves nothing.
-        if start + length > end + usize::from(verdict == Verdict::Maybe) {
+        if start + length > end + usize::from(certainty == Certainty::Maybe) {
             return start;
         }
-        let known = &mut self.verdicts[self.index];
-        *known = verdict.max(*known);
+        let known = &mut self.certainties[self.index];
+        *known = certainty.max(*known);
         end + 1
     }
 }

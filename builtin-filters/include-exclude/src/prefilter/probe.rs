@@ -9,7 +9,7 @@ use super::vector::{BLOCK, Vector, bitmask, load_block};
 use super::{ByteSet, MAX_NEEDLE_BYTES, Needle};
 
 pub const BUCKETS: usize = 8;
-/// The bytes that are read to judge one block.
+/// The bytes that are read to test one block.
 pub const WINDOW: usize = BLOCK + MAX_NEEDLE_BYTES;
 
 #[derive(Clone, Copy, PartialEq, Eq)]

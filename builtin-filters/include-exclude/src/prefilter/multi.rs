@@ -1,21 +1,21 @@
 //! The needles of many patterns in shared scanners.
 
 use super::scanner::{GROUP_NEEDLES, Scanner};
-use super::{Needle, Verdict, cost, odd_cases, required};
+use super::{Certainty, Needle, cost, odd_cases, required};
 use crate::records::Records;
 use crate::syntax::Tree;
 
 /// How much text passes between tunings, and how many there are.
 const TRIAL_BYTES: usize = 128 << 10;
 const TUNINGS: u32 = 4;
-/// A pattern leaves the sieve if a trial finds it in more than one of this many records.
+/// A pattern leaves the shared search if a trial finds it in more than one of this many records.
 const COMMON: usize = 4;
 
 /// Needles of which every match of one pattern holds one.
 #[derive(Clone)]
 pub struct Gate {
     needles: Vec<Needle>,
-    hit: Verdict,
+    hit: Certainty,
     misses_odd_cases: bool,
 }
 
@@ -27,9 +27,9 @@ impl Gate {
             && best.hit_rate() * cost::RECORD_BYTES * (COMMON as f32) < 1.0;
         is_fit.then(|| Self {
             hit: if best.exact {
-                Verdict::Yes
+                Certainty::Yes
             } else {
-                Verdict::Maybe
+                Certainty::Maybe
             },
             needles: best.needles,
             misses_odd_cases: tree.sets.iter().any(odd_cases::are_all_but_ascii),
@@ -38,10 +38,10 @@ impl Gate {
 }
 
 /// A record that matches or may. All others do not.
-pub type Candidate = (u32, Verdict);
+pub type Candidate = (u32, Certainty);
 
-pub struct Sieve {
-    /// `None` for a pattern that is not in the sieve.
+pub struct MultiPrefilter {
+    /// `None` for a pattern that is searched for on its own.
     gates: Vec<Option<Gate>>,
     /// Each with the pattern of each of its needles.
     scanners: Vec<(Scanner, Vec<usize>)>,
@@ -52,7 +52,7 @@ pub struct Sieve {
     hits: Vec<usize>,
 }
 
-impl Sieve {
+impl MultiPrefilter {
     pub fn new(gates: Vec<Option<Gate>>) -> Self {
         let mut needles: Vec<(usize, &Needle)> = Vec::new();
         for (pattern, gate) in gates.iter().enumerate() {
@@ -85,9 +85,9 @@ impl Sieve {
         }
     }
 
-    /// Each pattern's candidates in ascending order, or `None` if it is not in the sieve, and each
+    /// Each pattern's candidates in ascending order, or `None` if it is searched for alone, and each
     /// one's share of the cycles.
-    pub fn sift(&mut self, records: Records) -> (Vec<Option<Vec<Candidate>>>, f32) {
+    pub fn candidates(&mut self, records: Records) -> (Vec<Option<Vec<Candidate>>>, f32) {
         let text = records.text();
         let mut found: Vec<Option<Vec<Candidate>>> = self
             .gates
@@ -104,7 +104,7 @@ impl Sieve {
                 if let (Some(gate), Some(found)) = (&self.gates[pattern], &mut found[pattern]) {
                     // Only a needle that stands for `$` may take in the LF, and that one proves nothing.
                     let is_inside = hit.end
-                        <= records.span(record).end + usize::from(gate.hit == Verdict::Maybe);
+                        <= records.span(record).end + usize::from(gate.hit == Certainty::Maybe);
                     let candidate = (record as u32, gate.hit);
                     if is_inside && found.last() != Some(&candidate) {
                         found.push(candidate);
@@ -121,15 +121,15 @@ impl Sieve {
             let mut record = 0;
             odd_cases::scan(text, |start| {
                 record = records.locate(start, record);
-                odd.push((record as u32, Verdict::Maybe));
+                odd.push((record as u32, Certainty::Maybe));
             });
             odd.dedup();
         }
         for (gate, found) in self.gates.iter().zip(&mut found) {
             if let Some(found) = found {
                 found.extend(odd.iter().filter(|_| is_blind(gate)));
-                found.sort_unstable_by_key(|&(record, verdict)| {
-                    (record, std::cmp::Reverse(verdict))
+                found.sort_unstable_by_key(|&(record, certainty)| {
+                    (record, std::cmp::Reverse(certainty))
                 });
                 found.dedup_by_key(|&mut (record, _)| record);
             }
@@ -138,12 +138,12 @@ impl Sieve {
         self.bytes += text.len();
         self.records += records.count();
         if self.bytes >= TRIAL_BYTES {
-            self.judge();
+            self.review();
         }
         (found, cycles / members as f32)
     }
 
-    fn judge(&mut self) {
+    fn review(&mut self) {
         let is_common = |hits: &usize| hits * COMMON > self.records;
         if self.hits.iter().any(is_common) {
             let gates = std::mem::take(&mut self.gates).into_iter().zip(&self.hits);
