@@ -1,4 +1,6 @@
 //! Pincer in a cluster: the watches of the agent, the operator and its API.
+//!
+//! This crate is an internal part of the `pincer` binary, and has no stable API.
 
 pub mod client;
 pub mod crd;

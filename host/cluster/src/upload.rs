@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 
 use crate::fetch::digest;
 pub use crate::operator::objects::RequestError;
-use crate::operator::objects::{Key, Kind, MOST_TRIES, Objects, is_name, pause_after_conflict};
+use crate::operator::objects::{AFTER_CONFLICT, Key, Kind, MOST_TRIES, Objects, is_name};
 
 /// 1 MiB in base64. etcd takes 1.5 MiB by default, and every agent receives every module's object.
 pub(crate) const MOST_PACKED_BYTES: usize = 768 << 10;
@@ -77,13 +77,13 @@ impl Upload {
         name: &str,
     ) -> Result<bool, RequestError> {
         let (objects, key) = (Objects(client), Key::new(Kind::Module, namespace, name));
-        let mut tries = 0;
+        let (mut tries, mut backoff) = (0, AFTER_CONFLICT);
         loop {
             let stored = objects.get(&key).await?;
             tries += 1;
             match objects.write_spec(&key, stored.as_ref(), &self.0).await {
                 Err(error) if error.has_code(409) && tries < MOST_TRIES => {
-                    pause_after_conflict(tries).await;
+                    tokio::time::sleep(backoff.next_delay()).await;
                 }
                 outcome => return outcome.map(|()| stored.is_none()),
             }

@@ -95,7 +95,7 @@ const BUILT_IN: &[(IpNet, Forbidden)] = &[
 ];
 
 impl AddressPolicy {
-    /// Judges the address that a connection would be made to.
+    /// Checks the address that a connection would be made to.
     pub fn check(&self, address: IpAddr) -> Result<(), Forbidden> {
         let address = address.to_canonical();
         self.check_one(address)?;

@@ -129,14 +129,12 @@ impl<'a> Catalog<'a> {
             || !tails
                 .iter()
                 .any(|tail| tail.is_empty() || rules_out_folders(tail));
-        // Objects of one directory come together, so the last verdict mostly serves again.
-        let mut last_verdict = None;
+        // Objects of one directory come together, so the last answer mostly serves again.
+        let mut last_match = None;
         for listed in self.archive.list(&prefix, is_deep) {
             meter.count_listed()?;
             match listed? {
-                Listed::Object { key, bytes } => {
-                    self.consider(key, bytes, &mut last_verdict, meter)
-                }
+                Listed::Object { key, bytes } => self.consider(key, bytes, &mut last_match, meter),
                 Listed::Folder(inner) if !is_deep => {
                     let tails = beyond(&tails, inner.strip_prefix(&folder).unwrap_or_default());
                     self.visit(inner, tails, meter)?;
@@ -151,7 +149,7 @@ impl<'a> Catalog<'a> {
         &mut self,
         key: String,
         bytes: u64,
-        last_verdict: &mut Option<(String, bool)>,
+        last_match: &mut Option<(String, bool)>,
         meter: &mut Meter<'_>,
     ) {
         let Some((rank, compression)) = name::parse(&key)
@@ -166,8 +164,8 @@ impl<'a> Catalog<'a> {
             bytes,
         };
         let directory = object.directory();
-        last_verdict.take_if(|(judged, _)| judged != directory);
-        let judge = || {
+        last_match.take_if(|(known, _)| known != directory);
+        let check = || {
             (
                 directory.to_owned(),
                 self.patterns
@@ -175,7 +173,7 @@ impl<'a> Catalog<'a> {
                     .any(|pattern| pattern.matches(directory)),
             )
         };
-        if !last_verdict.get_or_insert_with(judge).1 {
+        if !last_match.get_or_insert_with(check).1 {
             return;
         }
         meter.report.objects_found += u64::from(!self.is_listed);

@@ -1,5 +1,7 @@
 //! Reads back what a rule exported to S3 or a local folder, in time order and in bounded memory.
 //!
+//! This crate is an internal part of the `pincer` binary, and has no stable API.
+//!
 //! A [`Search`] either [streams](Search::stream) all of its lines, or gives one bounded
 //! [page](Search::page) of them. Both sweep over the objects in the order of their earliest times,
 //! one at a time: a line is final once the next object starts after it.

@@ -335,8 +335,7 @@ impl Survey<'_> {
             zone: time.zone,
             abbreviation: time.abbreviation,
         };
-        renderer
-            .directory(&rule, source, &time)
+        pincer_sandbox::block_on(renderer.directory(&rule, source, &time))
             .map_err(|error| unusable(&error))
     }
 }

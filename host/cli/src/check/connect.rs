@@ -5,6 +5,7 @@ use std::sync::Arc;
 use chrono::Utc;
 use pincer_agent::{Program, Settings};
 use pincer_export::{BoxFuture, Connector, DeliveryError, Envelope};
+use pincer_sandbox::block_on;
 use pincer_spec::{Destination, Export, LoadedRule, Problem, Severity, Source};
 use tokio::sync::Semaphore;
 
@@ -57,7 +58,8 @@ impl<'a> Trials<'a> {
                 ..problem
             });
         }
-        let (connector, is_admin) = (&self.connector, rule.sink.is_admin);
+        let connector = self.connector.for_tenant(&rule.sink.namespace);
+        let is_admin = rule.sink.is_admin;
         if let Destination::Bucket { store, .. } = destination {
             let bucket = connector.bucket(store, is_admin);
             return Ok(Box::pin(async move { bucket?.probe().await }));
@@ -72,11 +74,11 @@ impl<'a> Trials<'a> {
         let now = Utc::now().timestamp_nanos_opt().unwrap_or_default();
         let names = program
             .path
-            .map(|mut namer| namer.names(rule, &source, now));
+            .map(|mut namer| block_on(namer.names(rule, &source, now)));
         let names = (names.transpose())
             .map_err(|fault| loaded.problem(destination.key(), fault.to_string(), String::new()))?
             .unwrap_or_default();
-        let stream = connector.stream(destination, is_admin);
+        let stream = connector.stream(destination, &rule.sink.namespace, is_admin);
         let (node, format, zone) = (
             self.settings.node.clone(),
             export.given_format(),

@@ -84,7 +84,7 @@ impl FetchError {
         }
     }
 
-    pub(crate) fn passing(cause: impl Into<String>, mend: impl Into<String>) -> Self {
+    pub(crate) fn transient(cause: impl Into<String>, mend: impl Into<String>) -> Self {
         Self {
             is_transient: true,
             ..Self::lasting(cause, mend)
@@ -110,8 +110,7 @@ impl From<FetchError> for Refusal {
 
 /// SHA-256, in lower-case hex.
 pub fn digest(component: &[u8]) -> String {
-    let hex = |byte: &u8| format!("{byte:02x}");
-    Sha256::digest(component).iter().map(hex).collect()
+    hex::encode(Sha256::digest(component))
 }
 
 pub(crate) fn is_digest(text: &str) -> bool {
@@ -213,6 +212,6 @@ async fn in_time<T>(work: impl Future<Output = Result<T, FetchError>>) -> Result
     let outcome = tokio::time::timeout(TRANSFER_TIME, work).await;
     outcome.unwrap_or_else(|_| {
         let cause = format!("the transfer took more than {TRANSFER_TIME:?}");
-        Err(FetchError::passing(cause, web::NETWORK_MEND))
+        Err(FetchError::transient(cause, web::NETWORK_MEND))
     })
 }

@@ -88,7 +88,7 @@ impl<'a> Repository<'a> {
         );
         let mut url = web::location(&self.send(start, MEND).await?).ok_or_else(|| {
             let cause = format!("{} named no place to upload to", self.reference.registry);
-            FetchError::passing(cause, "check that it is an OCI registry")
+            FetchError::transient(cause, "check that it is an OCI registry")
         })?;
         url.query_pairs_mut().append_pair("digest", &digest);
         self.send(write(Method::PUT, url, BYTES, blob), MEND)
@@ -133,7 +133,7 @@ impl<'a> Repository<'a> {
         };
         let unusable = |what: &str| {
             let cause = format!("{} {what}", self.reference.registry);
-            FetchError::passing(cause, "check the registry's token service")
+            FetchError::transient(cause, "check the registry's token service")
         };
         // A password is never sent with less protection than the registry itself has.
         let mut url = parameter(parameters, "realm")

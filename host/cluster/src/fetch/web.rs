@@ -64,7 +64,7 @@ impl Web {
                 None => return Ok(reply),
             }
         }
-        Err(FetchError::passing(
+        Err(FetchError::transient(
             format!("{} redirects too often", origin(&call.url)),
             "give the final address",
         ))
@@ -89,7 +89,7 @@ pub(super) fn success(reply: Response, mend: &str) -> Result<Response, FetchErro
     } else {
         mend
     };
-    Err(FetchError::passing(cause, mend))
+    Err(FetchError::transient(cause, mend))
 }
 
 pub(super) async fn read(mut reply: Response, max_bytes: usize) -> Result<Vec<u8>, FetchError> {
@@ -112,7 +112,7 @@ pub(super) fn origin(url: &Url) -> String {
 
 fn stalled(url: &Url) -> FetchError {
     let cause = format!("{} stopped answering", origin(url));
-    FetchError::passing(cause, NETWORK_MEND)
+    FetchError::transient(cause, NETWORK_MEND)
 }
 
 fn unreachable_server(error: &DeliveryError) -> FetchError {
@@ -120,5 +120,5 @@ fn unreachable_server(error: &DeliveryError) -> FetchError {
     let text = error.to_string();
     let (cause, mend) = text.rsplit_once(": ").unwrap_or((&text, NETWORK_MEND));
     let is_forbidden = error.kind() == "forbidden_address";
-    FetchError::passing(cause, if is_forbidden { mend } else { NETWORK_MEND })
+    FetchError::transient(cause, if is_forbidden { mend } else { NETWORK_MEND })
 }

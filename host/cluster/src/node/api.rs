@@ -11,7 +11,7 @@ use prometheus::IntCounterVec;
 use tokio::time::timeout;
 
 use super::KubeOptions;
-use super::link::Metrics;
+use super::health::Metrics;
 use crate::client::{self, ConnectError};
 use crate::split::{SplitError, Splitter};
 use crate::text::root_cause;

@@ -15,7 +15,7 @@ use pincer_spec::{LoadedRule, Problem, Selector, SourceType, Subject};
 use pincer_spool::RuleId;
 use prometheus::IntGauge;
 
-use super::link::Link;
+use super::health::ListHealth;
 use super::pods::NodePods;
 use super::saved::Saved;
 use super::sinks::{Namespace, Origin, Place, SinkTable};
@@ -67,7 +67,7 @@ pub(super) struct Tenant {
 pub(super) struct Demand {
     pub origin: Origin,
     pub table: Saved<SinkTable>,
-    link: Arc<Link>,
+    health: Arc<ListHealth>,
     known_sinks: IntGauge,
     /// Until then, a rule that the table lacks may well exist.
     pub is_listed: bool,
@@ -82,14 +82,14 @@ impl Demand {
     pub fn new(
         origin: Origin,
         table: Saved<SinkTable>,
-        link: Arc<Link>,
+        health: Arc<ListHealth>,
         known_sinks: IntGauge,
         settings: &Settings,
     ) -> Self {
         Self {
             origin,
             table,
-            link,
+            health,
             known_sinks,
             is_listed: false,
             tenants: BTreeMap::new(),
@@ -110,7 +110,7 @@ impl Demand {
         released: &mut HashSet<RuleId>,
     ) -> bool {
         // Asked before the table is read, so that half a list is never taken for a whole one.
-        let is_listed = self.link.is_listed();
+        let is_listed = self.health.is_listed();
         let mut has_changed = std::mem::replace(&mut self.is_listed, is_listed) != is_listed;
         let present: BTreeSet<&String> = (pods.presence.keys())
             .chain(&depot.tenancy.admin_namespaces)

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use chrono::{DateTime, Utc};
-use pincer_agent::{Declaration, Feed, FileFeed, Held, ManifestModules, Terms};
+use pincer_agent::{Declaration, Feed, FileFeed, HeldRule, ManifestModules, Permissions};
 use pincer_spec::Pods;
 use pincer_spool::RuleId;
 use prometheus::Registry;
@@ -15,7 +15,7 @@ use tokio::task::JoinSet;
 use super::addresses::ApiAddresses;
 use super::demand::{Demand, Holdings};
 use super::events::Directory;
-use super::link::Link;
+use super::health::ListHealth;
 use super::modules::ModuleTable;
 use super::pods::NodePods;
 use super::saved::Saved;
@@ -32,7 +32,7 @@ pub(super) struct Parts {
     pub modules: Option<Saved<ModuleTable>>,
     pub addresses: Saved<ApiAddresses>,
     pub depot: Arc<Depot>,
-    pub links: Vec<Arc<Link>>,
+    pub lists: Vec<Arc<ListHealth>>,
     pub registry: Registry,
     /// Aborted on drop.
     pub _tasks: JoinSet<()>,
@@ -132,7 +132,7 @@ impl ClusterFeed {
 }
 
 impl Feed for ClusterFeed {
-    fn note_held(&mut self, held: &[Held<'_>]) {
+    fn note_held(&mut self, held: &[HeldRule<'_>]) {
         let namespaces: HashSet<&str> = held.iter().map(|rule| rule.namespace).collect();
         self.held = Holdings {
             rules: held.iter().map(|rule| (rule.id, rule.is_busy)).collect(),
@@ -149,7 +149,7 @@ impl Feed for ClusterFeed {
 
     fn rules(&mut self) -> Option<Declaration> {
         let parts = &mut self.parts;
-        parts.links.iter().for_each(|link| link.update_age());
+        parts.lists.iter().for_each(|health| health.update_age());
         // The files answer the first call, even when there are none.
         let mut has_changed = false;
         if let Some(declaration) = parts.files.rules() {
@@ -177,10 +177,10 @@ impl Feed for ClusterFeed {
         self.starts.get(&rule).copied()
     }
 
-    fn terms(&self, origin: &Path, namespace: &str) -> Option<Terms> {
+    fn permissions(&self, origin: &Path, namespace: &str) -> Option<Permissions> {
         let mut demands = self.parts.demands.iter();
         let demand = demands.find(|demand| origin.starts_with(demand.origin.root()))?;
-        Some(Terms {
+        Some(Permissions {
             is_admin: self.parts.depot.tenancy.policy(namespace).is_admin,
             modules: demand.tenants.get(namespace)?.supplies.clone(),
         })

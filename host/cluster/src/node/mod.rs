@@ -11,7 +11,7 @@ mod api;
 mod demand;
 mod events;
 mod feed;
-mod link;
+mod health;
 mod modules;
 mod pods;
 mod saved;
@@ -38,7 +38,7 @@ use self::api::Api;
 use self::demand::Demand;
 pub use self::events::Reporter;
 pub use self::feed::ClusterFeed;
-use self::link::{Link, Metrics};
+use self::health::{ListHealth, Metrics};
 use self::modules::ModuleTable;
 use self::pods::{NodePods, PodTable};
 use self::saved::Saved;
@@ -114,66 +114,69 @@ pub async fn start(
         sink_bytes: options.tenant_sink_bytes,
     });
     let (state, changes) = (settings.state_dir.clone(), Changes::default());
-    let (mut tasks, mut links, mut demands) = (JoinSet::new(), Vec::new(), Vec::new());
-    let mut add_origin = |origin: Origin, link: &Arc<Link>| {
+    let (mut tasks, mut lists, mut demands) = (JoinSet::new(), Vec::new(), Vec::new());
+    let mut add_origin = |origin: Origin, health: &Arc<ListHealth>| {
         let table = Saved::<SinkTable>::load(&state, origin.state_file());
         let shared = table.shared();
         let known = metrics.known_sinks(origin);
-        demands.push(Demand::new(origin, table, link.clone(), known, settings));
+        demands.push(Demand::new(origin, table, health.clone(), known, settings));
         shared
     };
 
     let (mut api, mut pods, mut modules) = (None, None, None);
     if let Some(kube) = options.kube {
         let server = Arc::new(Api::connect(&kube, &metrics).await?);
-        let [sink_link, module_link, pod_link] =
-            ["lobstersinks", "lobstermodules", "pods"].map(|name| metrics.kube_link(name));
+        let [sink_health, module_health, pod_health] =
+            ["lobstersinks", "lobstermodules", "pods"].map(|name| metrics.kube_health(name));
 
-        let (table, rights) = (add_origin(Origin::Kube, &sink_link), tenancy.clone());
+        let (table, rights) = (add_origin(Origin::Kube, &sink_health), tenancy.clone());
         let follow = watch::follow(
             server.clone(),
             Query::sinks(),
-            Some(sink_link.clone()),
+            Some(sink_health.clone()),
             move |change| table.lock().follow(change, &rights),
         );
         tasks.spawn(follow);
 
         let saved = Saved::<ModuleTable>::load(&state, "cluster-modules");
         let (table, news) = (modules.insert(saved).shared(), changes.clone());
-        let link = Some(module_link.clone());
+        let health = Some(module_health.clone());
         tasks.spawn(watch::follow(
             server.clone(),
             Query::modules(),
-            link,
+            health,
             move |change| table.lock().follow(change, &news),
         ));
 
         let table = (pods.insert(Saved::<PodTable>::load(&state, "cluster-pods"))).shared();
-        let (query, link) = (Query::pods(&settings.node), Some(pod_link.clone()));
-        tasks.spawn(watch::follow(server.clone(), query, link, move |change| {
-            table.lock().follow(change)
-        }));
+        let (query, health) = (Query::pods(&settings.node), Some(pod_health.clone()));
+        tasks.spawn(watch::follow(
+            server.clone(),
+            query,
+            health,
+            move |change| table.lock().follow(change),
+        ));
 
-        links.extend([sink_link, module_link, pod_link]);
+        lists.extend([sink_health, module_health, pod_health]);
         api = Some(server);
     }
     let operator = options.sync.map(|sync| {
-        let (link, client) = (metrics.sync_link(), Arc::new(sync.client));
+        let (health, client) = (metrics.sync_health(), Arc::new(sync.client));
         tasks.spawn(synced::follow(synced::Poller {
             client: client.clone(),
             interval: sync.interval,
-            table: add_origin(Origin::Sync, &link),
+            table: add_origin(Origin::Sync, &health),
             tenancy: tenancy.clone(),
-            link: link.clone(),
+            health: health.clone(),
             requests: metrics.sync_requests.clone(),
         }));
-        links.push(link);
+        lists.push(health);
         client
     });
 
     let (closed, waited) = tokio::join!(
         addresses::of_api_server(api.as_deref(), &state),
-        wait_for_first_lists(&links, settings)
+        wait_for_first_lists(&lists, settings)
     );
     waited?;
     let policy = &mut settings.addresses;
@@ -198,7 +201,7 @@ pub async fn start(
         modules,
         addresses: closed,
         depot: Arc::new(depot),
-        links,
+        lists,
         registry: metrics.registry,
         _tasks: tasks,
     });
@@ -207,18 +210,22 @@ pub async fn start(
 }
 
 /// An agent that follows can begin with what it saved, and one that runs once cannot.
-async fn wait_for_first_lists(links: &[Arc<Link>], settings: &Settings) -> Result<(), StartError> {
-    let is_awaited = |link: &&Arc<Link>| !link.is_listed() && (settings.once || !link.has_failed());
+async fn wait_for_first_lists(
+    lists: &[Arc<ListHealth>],
+    settings: &Settings,
+) -> Result<(), StartError> {
+    let is_awaited =
+        |health: &&Arc<ListHealth>| !health.is_listed() && (settings.once || !health.has_failed());
     let patience = if settings.once {
         settings.grace
     } else {
         FIRST_ANSWERS
     };
     let began = tokio::time::Instant::now();
-    while let Some(link) = links.iter().find(is_awaited) {
+    while let Some(health) = lists.iter().find(is_awaited) {
         if began.elapsed() > patience {
             return if settings.once {
-                Err(StartError::Unlisted(link.name))
+                Err(StartError::Unlisted(health.name))
             } else {
                 Ok(())
             };

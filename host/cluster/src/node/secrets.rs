@@ -25,14 +25,14 @@ const FIRST_ANSWER: Duration = Duration::from_secs(5);
 pub(super) type Data = BTreeMap<String, Vec<u8>>;
 
 #[derive(Default)]
-struct Slot {
+struct Latest {
     /// `None` until the API server has answered or failed.
     reading: Mutex<Option<Result<Data, FetchError>>>,
     filled: Condvar,
 }
 
 pub(super) struct Watched {
-    slot: Arc<Slot>,
+    latest: Arc<Latest>,
     task: AbortHandle,
 }
 
@@ -44,8 +44,8 @@ impl Drop for Watched {
 
 impl WatchedSecret for Watched {
     fn data(&self) -> Result<Data, Refusal> {
-        let mut reading = self.slot.reading.lock();
-        let filled = &self.slot.filled;
+        let mut reading = self.latest.reading.lock();
+        let filled = &self.latest.filled;
         filled.wait_while_for(&mut reading, |reading| reading.is_none(), FIRST_ANSWER);
         let silence = || Err(unanswered(&ApiError::Silence(FIRST_ANSWER)));
         Ok(reading.clone().unwrap_or_else(silence)?)
@@ -71,31 +71,31 @@ impl Secrets {
         }
         self.0.retain(|_, watched| watched.strong_count() > 0);
         if self.0.keys().filter(|key| key.0 == namespace).count() >= MAX_TENANT_SECRETS {
-            return Err(FetchError::passing(
+            return Err(FetchError::transient(
                 format!(
                     "the namespace's rules already use {MAX_TENANT_SECRETS} Secrets on this node"
                 ),
                 "let rules share a Secret",
             ));
         }
-        let slot = Arc::new(Slot::default());
-        let apply = keep_current(slot.clone(), changes.clone(), key.clone());
+        let latest = Arc::new(Latest::default());
+        let apply = keep_current(latest.clone(), changes.clone(), key.clone());
         let follow = watch::follow(api.clone(), Query::secret(namespace, name), None, apply);
         let task = runtime.spawn(follow).abort_handle();
-        let watched = Arc::new(Watched { slot, task });
+        let watched = Arc::new(Watched { latest, task });
         self.0.insert(key, Arc::downgrade(&watched));
         Ok(watched)
     }
 }
 
 fn keep_current(
-    slot: Arc<Slot>,
+    latest: Arc<Latest>,
     changes: Changes,
     (namespace, name): (String, String),
 ) -> impl FnMut(Change<'_>) + Send {
     let mut is_listed = false;
     move |change| {
-        let mut reading = slot.reading.lock();
+        let mut reading = latest.reading.lock();
         let news = match change {
             Change::ListBegan => {
                 is_listed = false;
@@ -116,7 +116,7 @@ fn keep_current(
             changes.note(&namespace);
         }
         *reading = Some(news);
-        slot.filled.notify_all();
+        latest.filled.notify_all();
     }
 }
 
@@ -181,5 +181,5 @@ fn missing(namespace: &str, name: &str) -> FetchError {
 }
 
 pub(super) fn unanswered(error: &ApiError) -> FetchError {
-    FetchError::passing(error.to_string(), "the agent will try again")
+    FetchError::transient(error.to_string(), "the agent will try again")
 }

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use pincer_agent::{ModuleStore, Refusal, WatchedSecret};
-use pincer_export::Connector;
+use pincer_export::{Backoff, Connector};
 use tokio::runtime::Handle;
 
 use super::Tenancy;
@@ -59,8 +59,8 @@ pub(super) struct Supplies {
 
 struct Failure {
     error: FetchError,
-    time: Instant,
-    pause: Duration,
+    retry_at: Instant,
+    backoff: Backoff,
 }
 
 impl Supplies {
@@ -114,12 +114,12 @@ impl Supplies {
         name: &str,
         max_bytes: usize,
     ) -> Result<Vec<u8>, FetchError> {
-        let pause = match self.failures.lock().get(name) {
-            Some(last) if !last.error.is_transient || last.time.elapsed() < last.pause => {
+        let mut backoff = match self.failures.lock().get(name) {
+            Some(last) if !last.error.is_transient || Instant::now() < last.retry_at => {
                 return Err(last.error.clone());
             }
-            Some(last) => last.pause.mul_f64(1.5 + fastrand::f64()).min(LONGEST_PAUSE),
-            None => FIRST_PAUSE,
+            Some(last) => last.backoff.clone(),
+            None => Backoff::new(FIRST_PAUSE, LONGEST_PAUSE),
         };
         let outcome = self.obtain(namespace, name, max_bytes);
         let mut failures = self.failures.lock();
@@ -127,8 +127,15 @@ impl Supplies {
         if let Err(error) = &outcome
             && failures.len() < MAX_FAILURES
         {
-            let (error, time) = (error.clone(), Instant::now());
-            failures.insert(name.to_owned(), Failure { error, time, pause });
+            let (error, retry_at) = (error.clone(), Instant::now() + backoff.next_delay());
+            failures.insert(
+                name.to_owned(),
+                Failure {
+                    error,
+                    retry_at,
+                    backoff,
+                },
+            );
         }
         outcome
     }
@@ -201,7 +208,7 @@ impl Depot {
         let place = (namespace.to_owned(), sha256.to_owned());
         let gzip = self.wait(async move { operator.module(&place.0, &place.1, max).await })?;
         let failed = |error: crate::sync::SyncError| {
-            FetchError::passing(error.to_string(), "the agent will try again")
+            FetchError::transient(error.to_string(), "the agent will try again")
         };
         unpack(&gzip.map_err(failed)?, sha256, max)
     }
@@ -218,7 +225,7 @@ impl Depot {
             ..error
         })?;
         let is_admin = self.tenancy.policy(namespace).is_admin;
-        let fetcher = Fetcher::new(&self.connector, is_admin, max_bytes);
+        let fetcher = Fetcher::new(&self.connector.for_tenant(namespace), is_admin, max_bytes);
         let source = source.clone();
         self.wait(async move { fetcher.download(&source, &login).await })?
     }
@@ -247,7 +254,7 @@ impl Depot {
         let (answer, answered) = mpsc::channel();
         self.runtime
             .spawn(async move { answer.send(work.await).is_ok() });
-        let stopping = |_| FetchError::passing("the agent is stopping", "start it again");
+        let stopping = |_| FetchError::transient("the agent is stopping", "start it again");
         answered.recv().map_err(stopping)
     }
 }

@@ -10,7 +10,7 @@ use serde::Deserialize;
 use serde_json::json;
 
 use super::Tenancy;
-use super::link::Link;
+use super::health::ListHealth;
 use super::sinks::{Origin, Refused, SinkTable, Written, weigh};
 use crate::sync::{SyncClient, SyncSink};
 
@@ -22,7 +22,7 @@ pub(super) struct Poller {
     pub interval: Duration,
     pub table: Arc<Mutex<SinkTable>>,
     pub tenancy: Arc<Tenancy>,
-    pub link: Arc<Link>,
+    pub health: Arc<ListHealth>,
     pub requests: IntCounterVec,
 }
 
@@ -43,12 +43,12 @@ pub(super) async fn follow(poller: Poller) {
         poller.requests.with_label_values(&[outcome]).inc();
         let pause = match polled {
             Ok(_) => {
-                poller.link.note_sync();
+                poller.health.note_sync();
                 backoff.reset();
                 poller.interval.mul_f64(0.75 + fastrand::f64() / 2.0)
             }
             Err(error) => {
-                poller.link.note_failure(&error);
+                poller.health.note_failure(&error);
                 backoff.next_delay()
             }
         };

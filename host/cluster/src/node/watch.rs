@@ -12,7 +12,7 @@ use serde_json::value::RawValue;
 use url::form_urlencoded::Serializer;
 
 use super::api::{Api, ApiError, Call, JSON};
-use super::link::Link;
+use super::health::ListHealth;
 use crate::split::{SplitError, Splitter};
 
 const PAGE: &str = "500";
@@ -127,13 +127,13 @@ struct Versions {
 pub(super) async fn follow(
     api: Arc<Api>,
     query: Query,
-    link: Option<Arc<Link>>,
+    health: Option<Arc<ListHealth>>,
     apply: impl FnMut(Change<'_>) + Send,
 ) {
     let mut watcher = Watcher {
         api,
         query,
-        link,
+        health,
         apply,
         version: None,
     };
@@ -154,7 +154,7 @@ pub(super) async fn follow(
         }
         match outcome {
             Ok(()) if is_list || is_steady => {
-                watcher.link.iter().for_each(|link| link.note_sync());
+                watcher.health.iter().for_each(|health| health.note_sync());
                 continue;
             }
             Ok(()) => {}
@@ -175,7 +175,7 @@ pub(super) async fn follow(
 struct Watcher<F> {
     api: Arc<Api>,
     query: Query,
-    link: Option<Arc<Link>>,
+    health: Option<Arc<ListHealth>>,
     apply: F,
     /// Where to watch from. `None` when a list is due.
     version: Option<String>,
@@ -238,7 +238,7 @@ impl<F: FnMut(Change<'_>) + Send> Watcher<F> {
             if !head.metadata.resource_version.is_empty() {
                 self.version = Some(head.metadata.resource_version);
             }
-            self.link.iter().for_each(|link| link.note_sync());
+            self.health.iter().for_each(|health| health.note_sync());
             Ok(())
         };
         let call = self.query.call("watch", &url);
@@ -254,12 +254,14 @@ impl<F: FnMut(Change<'_>) + Send> Watcher<F> {
             self.version = None;
         }
         (self.apply)(Change::Failed(error));
-        let Some(link) = &self.link else { return };
+        let Some(health) = &self.health else { return };
         match error.code() {
-            Some(404) if self.query.is_optional => link.note_sync(),
-            Some(404) => link.note_failure(&"their CRD is missing; apply what `pincer crd` prints"),
-            Some(410) => tracing::debug!("listing the {} again", link.name),
-            _ => link.note_failure(error),
+            Some(404) if self.query.is_optional => health.note_sync(),
+            Some(404) => {
+                health.note_failure(&"their CRD is missing; apply what `pincer crd` prints")
+            }
+            Some(410) => tracing::debug!("listing the {} again", health.name),
+            _ => health.note_failure(error),
         }
     }
 }

@@ -39,7 +39,7 @@ pub(super) async fn follow(shared: Arc<Shared>, mut policy: AddressPolicy, url: 
         let newer = with_api_server(policy.clone(), &shared.objects, &url).await;
         if newer != policy {
             policy = newer;
-            *shared.judge.connector.lock() = Connector::new(policy.clone());
+            *shared.validator.connector.lock() = Connector::new(policy.clone());
             *shared.archives.lock() = Archives::new(policy.clone(), Handle::current());
         }
     }

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use chrono::{DateTime, Utc};
+use pincer_export::Backoff;
 
 use super::objects::{Key, Kind, Object};
 use crate::fetch::ModuleSource;
@@ -40,10 +41,11 @@ struct Progress {
     /// The mirror's version when the object last fell due by a change.
     edition: u64,
     due: Option<Instant>,
-    retries: u32,
+    /// `None` until an attempt has failed.
+    retries: Option<Backoff>,
     /// When the first change that no status reflects yet was seen.
     changed: Option<DateTime<Utc>>,
-    /// A digest of the verdict that was published for this edition.
+    /// A digest of the validation that was published for this edition.
     published: Option<String>,
     has_been_taken: bool,
 }
@@ -52,7 +54,7 @@ impl Progress {
     fn restart(&mut self, edition: u64) {
         self.edition = edition;
         self.due = Some(Instant::now());
-        self.retries = 0;
+        self.retries = None;
         self.published = None;
         self.changed.get_or_insert_with(Utc::now);
     }
@@ -179,17 +181,16 @@ impl Mirror {
     }
 
     /// `published` is `None` after a failure.
-    pub fn finish(&mut self, task: &Task, published: Option<String>, may_pass: bool) {
+    pub fn finish(&mut self, task: &Task, published: Option<String>, is_transient: bool) {
         let entry = self.entries.get_mut(&task.key);
         let Some(Entry { progress, .. }) =
             entry.filter(|entry| entry.progress.edition == task.edition)
         else {
             return;
         };
-        if may_pass || published.is_none() {
-            let wait = (FIRST_RETRY * (1 << progress.retries.min(10))).min(LAST_RETRY);
-            progress.due = Some(Instant::now() + wait.mul_f64(1.0 - fastrand::f64() / 4.0));
-            progress.retries = progress.retries.saturating_add(1);
+        if is_transient || published.is_none() {
+            let retries = (progress.retries).get_or_insert(Backoff::new(FIRST_RETRY, LAST_RETRY));
+            progress.due = Some(Instant::now() + retries.next_delay());
         }
         if published.is_some() {
             progress.published = published;
@@ -239,7 +240,7 @@ mod tests {
         let mut names = Vec::new();
         for tenant in mirror.tenants_with_work(Instant::now()) {
             while let Some(task) = mirror.take(&tenant, Instant::now()) {
-                mirror.finish(&task, Some("verdict".into()), false);
+                mirror.finish(&task, Some("digest".into()), false);
                 names.push(format!("{tenant}/{}", task.key.name));
             }
         }
@@ -271,7 +272,7 @@ mod tests {
         mirror.apply(Kind::Sink, object("a", "sink", 1, ""));
         let stale = mirror.take("a", Instant::now()).unwrap();
         mirror.apply(Kind::Sink, object("a", "sink", 2, ""));
-        mirror.finish(&stale, Some("verdict".into()), false);
+        mirror.finish(&stale, Some("digest".into()), false);
         let now = Instant::now();
         let fresh = mirror.take("a", now).unwrap();
         assert_eq!((&fresh.published, fresh.changed), (&None, stale.changed));

@@ -1,7 +1,7 @@
 //! `pincer operator`: validates a cluster's sinks and modules, and serves their API.
 //!
-//! - `watch` fills the `mirror`, which knows what is due. `reconcile` has the `judge` validate that,
-//!   in `turns`, and writes the `verdict` as a status.
+//! - `watch` fills the `mirror`, which knows what is due. `reconcile` has the `validator` check that,
+//!   on the `scheduler`'s threads, and writes the `validation` as a status.
 //! - `api` is the routes, served by `server` with `tls`.
 //! - `/sync` answers with a `catalog`: of this cluster's sinks, or of another's through the `relay`.
 //!
@@ -11,16 +11,16 @@ mod addresses;
 mod api;
 mod catalog;
 mod files;
-mod judge;
 mod metrics;
 mod mirror;
 pub(crate) mod objects;
 mod reconcile;
 mod relay;
+mod scheduler;
 mod server;
 mod tls;
-mod turns;
-mod verdict;
+mod validation;
+mod validator;
 mod watch;
 
 use std::net::SocketAddr;
@@ -39,15 +39,15 @@ use tokio::task::JoinSet;
 
 use self::api::Gate;
 use self::catalog::OwnCatalog;
-use self::judge::Judge;
 use self::metrics::Metrics;
 use self::mirror::Mirror;
 use self::objects::{Kind, Objects};
 use self::relay::Relay;
+use self::scheduler::Scheduler;
 use self::server::Server;
 use self::tls::Certificate;
 pub use self::tls::TlsError;
-use self::turns::Turns;
+use self::validator::Validator;
 use crate::client::{self, ConnectError};
 use crate::sync::SyncClient;
 
@@ -96,14 +96,14 @@ pub enum OperatorError {
 
 struct Shared {
     objects: Objects,
-    judge: Arc<Judge>,
+    validator: Arc<Validator>,
     /// Replaced when the API server's addresses change.
     archives: Mutex<Archives>,
     mirror: Mutex<Mirror>,
     /// Something in the mirror may have fallen due.
     work: Notify,
     /// Bounds the requests to the API server that a burst of objects or agents causes.
-    request_slots: Semaphore,
+    request_permits: Semaphore,
     gate: Gate,
     request_timeout: Duration,
     catalog: OwnCatalog,
@@ -149,19 +149,19 @@ pub async fn run(
         ))
     });
     let shared = Arc::new(Shared {
-        judge: Arc::new(Judge {
+        validator: Arc::new(Validator {
             sandbox,
             objects: objects.clone(),
             connector: Mutex::new(Connector::new(addresses.clone())),
             policy: settings.policy,
             admin_namespaces: settings.admin_namespaces,
-            turns: Turns::new(),
+            scheduler: Scheduler::new(),
         }),
         objects,
         archives: Mutex::new(Archives::new(addresses.clone(), Handle::current())),
         mirror: Mutex::default(),
         work: Notify::new(),
-        request_slots: Semaphore::new(16),
+        request_permits: Semaphore::new(16),
         gate: Gate::new(settings.checks_callers),
         request_timeout: settings.request_timeout,
         catalog: OwnCatalog::default(),

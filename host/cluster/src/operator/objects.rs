@@ -7,6 +7,7 @@ use std::time::Duration;
 use http::Method;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use kube::core::{ApiResource, DynamicResourceScope, ObjectMeta};
+use pincer_export::Backoff;
 use pincer_spec::resource::API_VERSION;
 use serde::de::{DeserializeOwned, IgnoredAny};
 use serde::{Deserialize, Deserializer};
@@ -19,6 +20,9 @@ use crate::text::root_cause;
 const TIMEOUT: Duration = Duration::from_secs(20);
 /// Tries of a write that other writers keep overtaking.
 pub(crate) const MOST_TRIES: usize = 8;
+/// Spreads out writers that have just collided.
+pub(crate) const AFTER_CONFLICT: Backoff =
+    Backoff::new(Duration::from_millis(10), Duration::from_secs(1));
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) enum Kind {
@@ -318,12 +322,6 @@ fn replacement(read: &Object, path: &str, value: &Value) -> Value {
         { "op": "replace", "path": "/metadata/resourceVersion", "value": version },
         { "op": "add", "path": path, "value": value },
     ])
-}
-
-/// Spreads out writers that have just collided.
-pub(crate) async fn pause_after_conflict(tries: usize) {
-    let most = 10 << tries.min(MOST_TRIES);
-    tokio::time::sleep(Duration::from_millis(fastrand::u64(..most))).await;
 }
 
 #[cfg(test)]

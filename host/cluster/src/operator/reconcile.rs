@@ -9,8 +9,8 @@ use tokio::task::JoinSet;
 
 use super::Shared;
 use super::mirror::Task;
-use super::objects::{Key, Kind, MOST_TRIES, Object, RequestError, pause_after_conflict};
-use super::verdict::Verdict;
+use super::objects::{AFTER_CONFLICT, Key, Kind, MOST_TRIES, Object, RequestError};
+use super::validation::Validation;
 use crate::fetch::digest;
 
 /// Retries fall due without any event.
@@ -46,8 +46,8 @@ pub(super) async fn run(shared: Arc<Shared>) {
 async fn serve_tenant(shared: Arc<Shared>, tenant: String) {
     let next = || shared.mirror.lock().take(&tenant, Instant::now());
     while let Some(task) = next() {
-        let (published, may_pass) = match settle(&shared, &task).await {
-            Ok(Some(verdict)) => (Some(fingerprint(&verdict)), verdict.may_pass()),
+        let (published, is_transient) = match settle(&shared, &task).await {
+            Ok(Some(validation)) => (Some(fingerprint(&validation)), validation.is_transient()),
             Ok(None) => (None, false),
             Err(error) => {
                 let Key {
@@ -59,16 +59,16 @@ async fn serve_tenant(shared: Arc<Shared>, tenant: String) {
                 (None, false)
             }
         };
-        shared.mirror.lock().finish(&task, published, may_pass);
+        shared.mirror.lock().finish(&task, published, is_transient);
     }
 }
 
-fn fingerprint(verdict: &Verdict) -> String {
-    digest(format!("{} {}", verdict.reason().as_str(), verdict.message()).as_bytes())
+fn fingerprint(validation: &Validation) -> String {
+    digest(format!("{} {}", validation.reason().as_str(), validation.message()).as_bytes())
 }
 
-/// `None` if the status does not show the verdict, as when the object has changed meanwhile.
-async fn settle(shared: &Shared, task: &Task) -> Result<Option<Verdict>, RequestError> {
+/// `None` if the status does not show the validation, as when the object has changed meanwhile.
+async fn settle(shared: &Shared, task: &Task) -> Result<Option<Validation>, RequestError> {
     let object = match &task.object {
         Some(object) => Some(Object::clone(object)),
         None => read(shared, &task.key).await?,
@@ -76,17 +76,17 @@ async fn settle(shared: &Shared, task: &Task) -> Result<Option<Verdict>, Request
     let Some(object) = object else {
         return Ok(None);
     };
-    let verdict = shared.judge.judge(&task.key, object.spec()).await;
-    let labels = [task.key.kind.name(), verdict.reason().as_str()];
+    let validation = shared.validator.validate(&task.key, object.spec()).await;
+    let labels = [task.key.kind.name(), validation.reason().as_str()];
     shared.metrics.validations.with_label_values(&labels).inc();
     // A retry that found nothing new leaves the last word to whichever replica had it.
-    let is_shown = task.published == Some(fingerprint(&verdict))
-        || publish(shared, task, object, &verdict).await?;
-    Ok(is_shown.then_some(verdict))
+    let is_shown = task.published == Some(fingerprint(&validation))
+        || publish(shared, task, object, &validation).await?;
+    Ok(is_shown.then_some(validation))
 }
 
 async fn read(shared: &Shared, key: &Key) -> Result<Option<Object>, RequestError> {
-    let _slot = shared.request_slots.acquire().await;
+    let _permit = shared.request_permits.acquire().await;
     shared.objects.get(key).await
 }
 
@@ -94,22 +94,23 @@ async fn publish(
     shared: &Shared,
     task: &Task,
     mut object: Object,
-    verdict: &Verdict,
+    validation: &Validation,
 ) -> Result<bool, RequestError> {
     let key = &task.key;
     let has_init_alone = key.kind == Kind::Sink && shared.definition_drops_fields();
-    for tries in 0..MOST_TRIES {
-        let status = verdict.status(&object, task.changed, Utc::now());
+    let mut backoff = AFTER_CONFLICT;
+    for _ in 0..MOST_TRIES {
+        let status = validation.status(&object, task.changed, Utc::now());
         if status == object.status || (has_init_alone && status.init == object.status.init) {
             return Ok(true);
         }
-        let slot = shared.request_slots.acquire().await;
+        let permit = shared.request_permits.acquire().await;
         let written = shared.objects.write_status(key, &object, &status).await;
-        drop(slot);
+        drop(permit);
         match written {
             Ok(stored) => {
                 shared.metrics.count_write("written");
-                let (kind, reason) = (key.kind.name(), verdict.reason().as_str());
+                let (kind, reason) = (key.kind.name(), validation.reason().as_str());
                 tracing::info!("{kind} {}/{} is {reason}", key.namespace, key.name);
                 // For a moment after a new definition is applied, the old one still prunes.
                 return Ok(has_init_alone || stored.status.observed_generation.is_some());
@@ -118,7 +119,7 @@ async fn publish(
             Err(error) if error.has_code(404) => break,
             Err(error) => return Err(error),
         }
-        pause_after_conflict(tries).await;
+        tokio::time::sleep(backoff.next_delay()).await;
         match read(shared, key).await? {
             Some(newer) if newer.has_spec_of(&object) => object = newer,
             _ => break,

@@ -35,15 +35,15 @@ pub(super) struct Server {
 
 impl Server {
     pub async fn run(mut self, listener: TcpListener) {
-        let slots = Arc::new(Semaphore::new(MOST_CONNECTIONS as usize));
+        let permits = Arc::new(Semaphore::new(MOST_CONNECTIONS as usize));
         loop {
             let next = async {
                 (
-                    Arc::clone(&slots).acquire_owned().await,
+                    Arc::clone(&permits).acquire_owned().await,
                     listener.accept().await,
                 )
             };
-            let (slot, accepted) = tokio::select! {
+            let (permit, accepted) = tokio::select! {
                 next = next => next,
                 _ = self.stop.changed() => break,
             };
@@ -55,7 +55,7 @@ impl Server {
             let _ = stream.set_nodelay(true);
             let server = self.clone();
             tokio::spawn(async move {
-                let _slot = slot;
+                let _permit = permit;
                 match server.tls.clone() {
                     None => server.converse(stream).await,
                     Some(tls) => {
@@ -67,7 +67,7 @@ impl Server {
             });
         }
         drop(listener);
-        let _ = timeout(GRACE, slots.acquire_many(MOST_CONNECTIONS)).await;
+        let _ = timeout(GRACE, permits.acquire_many(MOST_CONNECTIONS)).await;
     }
 
     /// A connection's errors are its client's business.

@@ -9,6 +9,7 @@ use http::Method;
 use kube::Api;
 use kube::api::{ApiResource, GroupVersionKind};
 use kube::runtime::watcher::{self, Event};
+use pincer_export::Backoff;
 use serde_json::Value;
 
 use super::Shared;
@@ -28,6 +29,7 @@ pub(super) async fn follow_objects(shared: Arc<Shared>, kind: Kind) {
     let config = (watcher::Config::default().timeout(WATCH_SECONDS)).page_size(PAGE);
     let mut events = watcher::watcher(api, config).boxed();
     let (mut present, mut failures) = (BTreeSet::new(), 0_u32);
+    let mut backoff = Backoff::new(Duration::from_millis(500), Duration::from_secs(16));
     while let Some(event) = events.next().await {
         match event {
             Ok(Event::Init) => present.clear(),
@@ -47,9 +49,11 @@ pub(super) async fn follow_objects(shared: Arc<Shared>, kind: Kind) {
             Ok(Event::Delete(object)) => shared.mirror.lock().remove(&object.key(kind)),
             Err(error) => {
                 report(&shared, kind, &error, failures);
-                let wait = Duration::from_millis(500 << failures.min(5));
+                if failures == 0 {
+                    backoff.reset();
+                }
                 failures = failures.saturating_add(1);
-                tokio::time::sleep(wait.mul_f64(1.0 - fastrand::f64() / 2.0)).await;
+                tokio::time::sleep(backoff.next_delay()).await;
             }
         }
         shared.work.notify_one();

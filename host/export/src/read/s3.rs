@@ -153,7 +153,7 @@ impl Remote {
         }
     }
 
-    /// Tries a few times when the failure may pass, but not beyond the deadline.
+    /// Tries a few times after a transient failure, but not beyond the deadline.
     async fn persist<T, F: Future<Output = Result<T, DeliveryError>>>(
         &self,
         attempt: impl Fn() -> F,

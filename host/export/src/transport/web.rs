@@ -8,7 +8,7 @@ use crate::{Connector, DeliveryError};
 pub struct WebClient(Transport);
 
 impl Connector {
-    /// Unless `is_admin`, the address policy judges every address that it connects to.
+    /// Unless `is_admin`, the address policy checks every address that it connects to.
     pub fn web_client(&self, is_admin: bool) -> WebClient {
         WebClient(Transport::new(self.clients.clone(), is_admin))
     }

@@ -51,7 +51,7 @@ fn export(root: &Path, rule: &Rule, source: &Source, time: i64, message: &str) {
     let mut renderer = SANDBOX
         .path(&SANDBOX.account("shop", "test"), &spec)
         .unwrap();
-    let directory = renderer.directory(&info, &guests, &moment).unwrap();
+    let directory = pincer_sandbox::block_on(renderer.directory(&info, &guests, &moment)).unwrap();
     store(
         root,
         object(

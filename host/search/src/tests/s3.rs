@@ -178,7 +178,7 @@ fn listings_are_narrow_and_only_objects_of_the_time_are_fetched() {
 }
 
 #[test]
-fn a_passing_fault_is_retried_a_lost_object_reported_and_a_refusal_ends_the_search() {
+fn a_transient_fault_is_retried_a_lost_object_reported_and_a_refusal_ends_the_search() {
     let (rule, bucket) = start();
     let mut search = search(&rule, last_day());
     bucket.lock().faults = vec![(503, "SlowDown")];

@@ -7,7 +7,7 @@ use serde::Serialize;
 use tokio::task::JoinError;
 
 use crate::operator::objects::{Kind, RequestError};
-use crate::operator::verdict::{Finding, Verdict};
+use crate::operator::validation::{Finding, Validation};
 
 #[derive(Debug, Serialize)]
 pub(super) struct Remark {
@@ -70,9 +70,9 @@ impl ApiError {
 }
 
 /// The warnings, if there are no errors.
-pub(super) fn accept(verdict: &Verdict) -> Result<Json<Vec<Remark>>, ApiError> {
-    let is_refused = verdict.reason().is_error();
-    let remarks = (verdict.findings().iter())
+pub(super) fn accept(validation: &Validation) -> Result<Json<Vec<Remark>>, ApiError> {
+    let is_refused = validation.reason().is_error();
+    let remarks = (validation.findings().iter())
         .filter(|finding| finding.reason.is_error() == is_refused)
         .map(Remark::from)
         .collect();

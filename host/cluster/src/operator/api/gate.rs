@@ -29,7 +29,7 @@ pub(in crate::operator) struct Gate {
     checks_callers: bool,
     /// The API server's answers: a user for a token, and `true` for a right.
     reviews: Mutex<Memory>,
-    review_slots: Semaphore,
+    review_permits: Semaphore,
     under_way: Mutex<HashMap<String, usize>>,
 }
 
@@ -38,7 +38,7 @@ impl Gate {
         Self {
             checks_callers,
             reviews: Mutex::default(),
-            review_slots: Semaphore::new(MOST_REVIEWS),
+            review_permits: Semaphore::new(MOST_REVIEWS),
             under_way: Mutex::default(),
         }
     }
@@ -113,7 +113,7 @@ async fn review(shared: &Shared, kind: Review, spec: Value) -> Result<Answer, Ap
             "allowed",
         ),
     };
-    let _slot = gate.review_slots.acquire().await;
+    let _permit = gate.review_permits.acquire().await;
     let (path, body) = (format!("/apis/{path}"), json!({ "spec": spec }));
     let reviewed = shared.objects.send::<Value>(Method::POST, path, Some(body));
     let reviewed = reviewed.await.map_err(|error| {

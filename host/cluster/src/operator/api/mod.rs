@@ -114,7 +114,7 @@ async fn observe(State(shared): Operator, mut request: Request, next: Next) -> R
     response
 }
 
-/// Handlers call this after they have checked the caller, so that strangers take no memory.
+/// Handlers call this after they have checked the caller, so that only known callers take memory.
 async fn read_body(body: Body, limit: usize) -> Result<Vec<u8>, ApiError> {
     let (mut chunks, mut bytes) = (body.into_data_stream(), Vec::new());
     while let Some(chunk) = chunks.next().await {

@@ -11,8 +11,8 @@ use super::gate::{Caller, Right};
 use super::{Operator, read_body};
 use crate::fetch::ModuleSource;
 use crate::operator::Shared;
-use crate::operator::objects::{Key, Kind, MOST_TRIES, Object, pause_after_conflict};
-use crate::operator::turns::Work;
+use crate::operator::objects::{AFTER_CONFLICT, Key, Kind, MOST_TRIES, Object};
+use crate::operator::scheduler::Work;
 use crate::upload::Upload;
 
 /// No real component this large compresses to what an object holds.
@@ -69,8 +69,9 @@ pub(super) async fn put(
     } else {
         pack(&shared, &namespace, body).await?
     };
-    let warnings = accept(&shared.judge.judge(&key, Some(spec.clone())).await)?;
-    for tries in 0..MOST_TRIES {
+    let warnings = accept(&shared.validator.validate(&key, Some(spec.clone())).await)?;
+    let mut backoff = AFTER_CONFLICT;
+    for _ in 0..MOST_TRIES {
         let stored = shared.objects.get(&key).await?;
         caller.require_write(&key, stored.is_some()).await?;
         match shared
@@ -80,7 +81,7 @@ pub(super) async fn put(
         {
             Ok(()) if stored.is_some() => return Ok((StatusCode::OK, warnings)),
             Ok(()) => return Ok((StatusCode::CREATED, warnings)),
-            Err(error) if error.has_code(409) => pause_after_conflict(tries).await,
+            Err(error) if error.has_code(409) => tokio::time::sleep(backoff.next_delay()).await,
             Err(error) => return Err(error.into()),
         }
     }
@@ -89,7 +90,11 @@ pub(super) async fn put(
 
 async fn pack(shared: &Shared, tenant: &str, component: Vec<u8>) -> Result<Value, ApiError> {
     let pack = move || Upload::inline(&component);
-    let upload = shared.judge.turns.take(tenant, Work::BuiltIn, pack).await?;
+    let upload = shared
+        .validator
+        .scheduler
+        .run(tenant, Work::BuiltIn, pack)
+        .await?;
     upload.map(|upload| upload.0).map_err(|error| {
         let mend = "push it to a registry, and send JSON with `image` and `sha256`";
         ApiError::new(StatusCode::PAYLOAD_TOO_LARGE, format!("{error}; {mend}"))

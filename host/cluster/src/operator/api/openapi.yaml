@@ -88,7 +88,7 @@ paths:
       - {$ref: "#/components/parameters/name"}
     post:
       operationId: validateSink
-      description: Judges a whole sink in the sandbox, and stores nothing. Needs `create` or `update`.
+      description: Validates a whole sink in the sandbox, and stores nothing. Needs `create` or `update`.
       requestBody: {$ref: "#/components/requestBodies/Sink"}
       responses:
         "200": {$ref: "#/components/responses/Accepted"}

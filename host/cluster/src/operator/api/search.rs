@@ -16,7 +16,7 @@ use super::error::ApiError;
 use super::gate::{Caller, Right};
 use crate::operator::Shared;
 use crate::operator::objects::{Key, Kind};
-use crate::operator::turns::Work;
+use crate::operator::scheduler::Work;
 
 const MOST_LINES: usize = 10_000;
 
@@ -91,15 +91,15 @@ pub(super) async fn page(
     Query(parameters): Query<Parameters>,
 ) -> Result<Json<Page>, ApiError> {
     let key = Key::new(Kind::Sink, &namespace, &name);
-    // Only an administrator's sink can read another namespace. A stranger costs a tenant nothing.
-    let is_admin = shared.judge.is_admin(&namespace);
+    // Only an administrator's sink can read another namespace. An unauthorised caller costs a tenant nothing.
+    let is_admin = shared.validator.is_admin(&namespace);
     if !is_admin {
         caller.require(logs_of(&namespace)).await?;
     }
     let found = find_rule(&shared, key, rule).await?;
     let read = found.as_ref().map(|found| found.rule.selector.namespace());
     if !caller.has(logs_of(read.unwrap_or(&namespace))).await? {
-        // Strangers get one answer, whether or not the rule exists.
+        // Unauthorised callers get one answer, whether or not the rule exists.
         caller.require(logs_of(&namespace)).await?;
         caller.require(logs_of(read.unwrap_or(&namespace))).await?;
     }
@@ -111,18 +111,21 @@ pub(super) async fn page(
     let reads_node = reads_node(&found);
     let rule = with_keys(&shared, found.rule).await?;
 
-    // Apart from the tenant's turns at validation, which a long search would delay.
+    // Apart from the tenant's queue for validation, which a long search would delay.
     let queue = format!("search/{}", rule.selector.namespace());
-    let (judge, archives) = (Arc::clone(&shared.judge), shared.archives.lock().clone());
-    let prepare = move || Search::new(&judge.sandbox, &archives, &rule, query);
-    let turns = &shared.judge.turns;
-    let mut search = turns.take(&queue, Work::Search, prepare).await??;
+    let (validator, archives) = (
+        Arc::clone(&shared.validator),
+        shared.archives.lock().clone(),
+    );
+    let prepare = move || Search::new(&validator.sandbox, &archives, &rule, query);
+    let scheduler = &shared.validator.scheduler;
+    let mut search = scheduler.run(&queue, Work::Search, prepare).await??;
     // Such objects may hold any namespace's lines.
     if is_admin && (reads_node || !search.is_exclusive()) {
         caller.require(logs_of("")).await?;
     }
     let page = move || search.page(budget, parameters.token.as_deref());
-    Ok(Json(turns.take(&queue, Work::Search, page).await??))
+    Ok(Json(scheduler.run(&queue, Work::Search, page).await??))
 }
 
 async fn find_rule(
@@ -133,15 +136,15 @@ async fn find_rule(
     let Some(spec) = (shared.objects.get(&key).await?).and_then(|sink| sink.spec()) else {
         return Ok(None);
     };
-    let (judge, tenant) = (Arc::clone(&shared.judge), key.namespace.clone());
+    let (validator, tenant) = (Arc::clone(&shared.validator), key.namespace.clone());
     let find = move || {
-        let mut rules = judge.parse(&key, &spec).rules.into_iter();
+        let mut rules = validator.parse(&key, &spec).rules.into_iter();
         rules.find(|loaded| loaded.rule.name == name)
     };
     Ok(shared
-        .judge
-        .turns
-        .take(&tenant, Work::BuiltIn, find)
+        .validator
+        .scheduler
+        .run(&tenant, Work::BuiltIn, find)
         .await?)
 }
 

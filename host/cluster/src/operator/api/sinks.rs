@@ -12,7 +12,7 @@ use super::gate::{Caller, Right};
 use super::{Operator, merge, read_body};
 use crate::crd::{EXPORT_RULES, METRIC_RULES};
 use crate::operator::Shared;
-use crate::operator::objects::{Key, Kind, MOST_TRIES, Object, pause_after_conflict};
+use crate::operator::objects::{AFTER_CONFLICT, Key, Kind, MOST_TRIES, Object};
 
 const MOST_BODY_BYTES: usize = 1 << 20;
 const LISTS: [&str; 2] = [METRIC_RULES, EXPORT_RULES];
@@ -115,7 +115,7 @@ impl Given {
         })
     }
 
-    /// The spec that results, and the part of it to judge. That has the given rules alone, so that
+    /// The spec that results, and the part of it to validate. That has the given rules alone, so that
     /// a broken one which is stored does not block a change to another.
     fn lay_over(&self, shared: &Shared, mut spec: Value) -> Result<(Value, Value), ApiError> {
         let rules = merge::rules(rules_in(&spec, self.list), &self.rules);
@@ -131,7 +131,7 @@ impl Given {
 }
 
 fn check_count(shared: &Shared, count: usize) -> Result<(), ApiError> {
-    let limit = shared.judge.policy.max_rules_per_sink;
+    let limit = shared.validator.policy.max_rules_per_sink;
     if count <= limit {
         return Ok(());
     }
@@ -154,7 +154,7 @@ pub(super) async fn validate(
     caller.require_create_or_update(&key).await?;
     let given = Given::read(&shared, &key, body).await?;
     let (spec, _) = given.lay_over(&shared, json!({}))?;
-    accept(&shared.judge.judge(&key, Some(spec)).await)
+    accept(&shared.validator.validate(&key, Some(spec)).await)
 }
 
 pub(super) async fn put(
@@ -166,9 +166,10 @@ pub(super) async fn put(
     let key = Key::new(Kind::Sink, &namespace, &name);
     caller.require_create_or_update(&key).await?;
     let given = Given::read(&shared, &key, body).await?;
-    // What was last judged. Most conflicts are with a status or with other rules, which change no verdict.
-    let mut judged = None;
-    for tries in 0..MOST_TRIES {
+    // What was last validated. Most conflicts are with a status or with other rules, which do not affect it.
+    let mut validated = None;
+    let mut backoff = AFTER_CONFLICT;
+    for _ in 0..MOST_TRIES {
         let stored = shared.objects.get(&key).await?;
         caller.require_write(&key, stored.is_some()).await?;
         let spec = stored.as_ref().map_or_else(|| Ok(json!({})), spec_of)?;
@@ -177,12 +178,12 @@ pub(super) async fn put(
             return Err(ApiError::new(StatusCode::NOT_FOUND, message));
         }
         let (spec, part) = given.lay_over(&shared, spec)?;
-        let verdict = match judged.take() {
-            Some((same, verdict)) if same == part => verdict,
-            _ => shared.judge.judge(&key, Some(part.clone())).await,
+        let validation = match validated.take() {
+            Some((same, validation)) if same == part => validation,
+            _ => shared.validator.validate(&key, Some(part.clone())).await,
         };
-        let warnings = accept(&verdict)?;
-        judged = Some((part, verdict));
+        let warnings = accept(&validation)?;
+        validated = Some((part, validation));
         match shared
             .objects
             .write_spec(&key, stored.as_ref(), &spec)
@@ -190,7 +191,7 @@ pub(super) async fn put(
         {
             Ok(()) if stored.is_some() => return Ok((StatusCode::OK, warnings)),
             Ok(()) => return Ok((StatusCode::CREATED, warnings)),
-            Err(error) if error.has_code(409) => pause_after_conflict(tries).await,
+            Err(error) if error.has_code(409) => tokio::time::sleep(backoff.next_delay()).await,
             Err(error) => return Err(error.into()),
         }
     }
@@ -219,7 +220,8 @@ pub(super) async fn delete_rule(
 ) -> Result<(), ApiError> {
     let key = Key::new(Kind::Sink, &namespace, &name);
     caller.require(Right::on("update", &key)).await?;
-    for tries in 0..MOST_TRIES {
+    let mut backoff = AFTER_CONFLICT;
+    for _ in 0..MOST_TRIES {
         let stored = shared.objects.get(&key).await?;
         let stored = stored.ok_or_else(|| ApiError::not_found(Kind::Sink))?;
         let mut spec = spec_of(&stored)?;
@@ -242,7 +244,7 @@ pub(super) async fn delete_rule(
             _ => shared.objects.write_spec(&key, Some(&stored), &spec).await,
         };
         match outcome {
-            Err(error) if error.has_code(409) => pause_after_conflict(tries).await,
+            Err(error) if error.has_code(409) => tokio::time::sleep(backoff.next_delay()).await,
             outcome => return Ok(outcome?),
         }
     }

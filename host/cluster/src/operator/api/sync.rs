@@ -72,7 +72,7 @@ async fn own_module(
     let Some(key) = shared.mirror.lock().inline_module(namespace, sha256) else {
         return Ok(None);
     };
-    let _slot = shared.request_slots.acquire().await;
+    let _permit = shared.request_permits.acquire().await;
     let module = shared.objects.get(&key).await?;
     Ok((module.and_then(|module| module.to_json()))
         .filter(|module| ModuleSource::from_object(module).sha256 == sha256)

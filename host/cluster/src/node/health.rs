@@ -71,13 +71,13 @@ impl Metrics {
         })
     }
 
-    pub fn kube_link(&self, resource: &'static str) -> Arc<Link> {
-        Link::new(resource, self.kube_age.with_label_values(&[resource]))
+    pub fn kube_health(&self, resource: &'static str) -> Arc<ListHealth> {
+        ListHealth::new(resource, self.kube_age.with_label_values(&[resource]))
     }
 
-    pub fn sync_link(&self) -> Arc<Link> {
+    pub fn sync_health(&self) -> Arc<ListHealth> {
         let age = self.sync_age.with_label_values(&["lobstersinks"]);
-        Link::new("sinks at --sync-url", age)
+        ListHealth::new("sinks at --sync-url", age)
     }
 
     pub fn known_sinks(&self, origin: Origin) -> IntGauge {
@@ -86,7 +86,7 @@ impl Metrics {
 }
 
 /// The state of one list that the agent follows.
-pub(super) struct Link {
+pub(super) struct ListHealth {
     pub name: &'static str,
     age: Gauge,
     state: Mutex<State>,
@@ -99,7 +99,7 @@ struct State {
     complained: Option<Instant>,
 }
 
-impl Link {
+impl ListHealth {
     fn new(name: &'static str, age: Gauge) -> Arc<Self> {
         let state = Mutex::new(State {
             synced: Instant::now(),

@@ -46,7 +46,7 @@ impl Reason {
         self < Self::Unverified
     }
 
-    pub fn unless_passing(self, is_transient: bool) -> Self {
+    pub fn unless_transient(self, is_transient: bool) -> Self {
         if is_transient { Self::Unverified } else { self }
     }
 }
@@ -91,16 +91,16 @@ impl From<Problem> for Finding {
 
 /// The gravest findings come first.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub(super) struct Verdict(Vec<Finding>);
+pub(super) struct Validation(Vec<Finding>);
 
-impl From<Vec<Finding>> for Verdict {
+impl From<Vec<Finding>> for Validation {
     fn from(mut findings: Vec<Finding>) -> Self {
         findings.sort_by_key(|finding| finding.reason);
         Self(findings)
     }
 }
 
-impl Verdict {
+impl Validation {
     pub fn findings(&self) -> &[Finding] {
         &self.0
     }
@@ -110,7 +110,7 @@ impl Verdict {
     }
 
     /// Whether it could change though no object does.
-    pub fn may_pass(&self) -> bool {
+    pub fn is_transient(&self) -> bool {
         (self.0.iter())
             .any(|finding| matches!(finding.reason, Reason::DownloadFailed | Reason::Unverified))
     }
@@ -149,7 +149,7 @@ impl Verdict {
         };
         let mut conditions = object.status.conditions.clone();
         match (conditions.iter_mut()).find(|condition| condition.condition_type == READY) {
-            // A passing doubt does not undo what was verified before.
+            // A transient doubt does not undo what was verified before.
             Some(old)
                 if reason == Reason::Unverified
                     && old.status == "True"
@@ -209,7 +209,7 @@ mod tests {
 
     fn status(reason: Reason, object: &Object, second: i64) -> Status {
         let time = DateTime::from_timestamp(second, 0).unwrap();
-        Verdict::from(vec![Finding::new(reason, "spec", "cause", "mend")])
+        Validation::from(vec![Finding::new(reason, "spec", "cause", "mend")])
             .status(object, time, time)
     }
 
@@ -249,7 +249,7 @@ mod tests {
     #[test]
     fn a_message_is_bounded_and_has_no_control_characters_but_its_line_ends() {
         let finding = Finding::new(Reason::Refused, "a\x1b", "\x1b[2J\n".repeat(9000), "");
-        let message = Verdict::from(vec![finding; 500]).message();
+        let message = Validation::from(vec![finding; 500]).message();
         assert!(message.len() < 16_000 && !message.contains('\x1b'));
         assert_eq!(message.lines().nth(MOST_SHOWN), Some("and 490 more"));
     }

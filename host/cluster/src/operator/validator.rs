@@ -14,23 +14,23 @@ use tokio::runtime::Handle;
 use tokio::task::JoinError;
 
 use super::objects::{Key, Kind, Objects};
-use super::turns::{Turns, Work};
-use super::verdict::{Finding, Reason, Verdict};
+use super::scheduler::{Scheduler, Work};
+use super::validation::{Finding, Reason, Validation};
 use crate::fetch::{self, Credentials, FetchError, Fetcher, ModuleSource};
 
-pub(super) struct Judge {
+pub(super) struct Validator {
     pub sandbox: Sandbox,
     pub objects: Objects,
     /// Replaced when the API server's addresses change.
     pub connector: Mutex<Connector>,
     pub policy: Policy,
     pub admin_namespaces: Vec<String>,
-    pub turns: Turns,
+    pub scheduler: Scheduler,
 }
 
-impl Judge {
+impl Validator {
     /// `spec` is `None` if it nests too deeply to be read.
-    pub async fn judge(self: &Arc<Self>, key: &Key, spec: Option<Value>) -> Verdict {
+    pub async fn validate(self: &Arc<Self>, key: &Key, spec: Option<Value>) -> Validation {
         let findings = match (key.kind, spec) {
             (_, None) => Ok(vec![too_deep()]),
             (Kind::Sink, Some(spec)) => self.sink(key, spec).await,
@@ -62,11 +62,11 @@ impl Judge {
     }
 
     async fn sink(self: &Arc<Self>, key: &Key, spec: Value) -> Result<Vec<Finding>, JoinError> {
-        let (judge, parsed) = (Arc::clone(self), key.clone());
-        let parse = move || judge.parse(&parsed, &spec);
+        let (validator, parsed) = (Arc::clone(self), key.clone());
+        let parse = move || validator.parse(&parsed, &spec);
         let manifest = self
-            .turns
-            .take(&key.namespace, Work::BuiltIn, parse)
+            .scheduler
+            .run(&key.namespace, Work::BuiltIn, parse)
             .await?;
         let mut findings: Vec<_> = manifest.problems.into_iter().map(Finding::from).collect();
         let (with_modules, plain): (Vec<_>, Vec<_>) =
@@ -75,29 +75,39 @@ impl Judge {
         let batches = (plain.into_iter().map(|rule| (Work::BuiltIn, vec![rule])))
             .chain((!with_modules.is_empty()).then_some((Work::Modules, with_modules)));
         for (work, rules) in batches.collect::<Vec<_>>() {
-            let shelf = Shelf {
-                judge: Arc::clone(self),
+            let modules = SinkModules {
+                validator: Arc::clone(self),
                 fetched: Mutex::default(),
                 failure: Mutex::default(),
             };
             let build = move || -> Vec<Finding> {
-                rules.iter().filter_map(|rule| shelf.build(rule)).collect()
+                rules
+                    .iter()
+                    .filter_map(|rule| modules.build(rule))
+                    .collect()
             };
-            findings.extend(self.turns.take(&key.namespace, work, build).await?);
+            findings.extend(self.scheduler.run(&key.namespace, work, build).await?);
         }
         Ok(findings)
     }
 
     async fn module(self: &Arc<Self>, key: &Key, spec: Value) -> Result<Vec<Finding>, JoinError> {
-        let (judge, loaded) = (Arc::clone(self), key.clone());
+        let (validator, loaded) = (Arc::clone(self), key.clone());
         let load = move || {
-            let component = judge.component(&loaded, &spec)?;
-            judge.sandbox.load(&component).map(drop).map_err(|error| {
-                let reason = Reason::Refused.unless_passing(error.is_transient);
-                Finding::new(reason, "", error.cause, &error.mend)
-            })
+            let component = validator.component(&loaded, &spec)?;
+            validator
+                .sandbox
+                .load(&component)
+                .map(drop)
+                .map_err(|error| {
+                    let reason = Reason::Refused.unless_transient(error.is_transient);
+                    Finding::new(reason, "", error.cause, &error.mend)
+                })
         };
-        let outcome = self.turns.take(&key.namespace, Work::Modules, load).await?;
+        let outcome = self
+            .scheduler
+            .run(&key.namespace, Work::Modules, load)
+            .await?;
         Ok(outcome.err().into_iter().collect())
     }
 
@@ -118,7 +128,7 @@ impl Judge {
             ModuleContent::Url(_) => "spec.url",
         };
         let source = ModuleSource::from_object(&key.manifest(spec));
-        let connector = self.connector.lock().clone();
+        let connector = self.connector.lock().for_tenant(&key.namespace);
         let fetcher = Fetcher::new(&connector, self.is_admin(&key.namespace), max_bytes);
         Handle::current().block_on(async {
             let credentials = self.credentials(&key.namespace, &source).await?;
@@ -138,7 +148,7 @@ impl Judge {
         };
         let secret = self.objects.secret(namespace, &reference.name).await;
         let secret = secret.map_err(|error| {
-            let mend = "agents check the module all the same; for a verdict here, also bind the \
+            let mend = "agents check the module all the same; to validate it here, also bind the \
                         Role for this Secret to the operator's service account";
             Finding::new(Reason::Unverified, FIELD, error.to_string(), mend)
         })?;
@@ -197,35 +207,35 @@ fn has_modules(loaded: &LoadedRule) -> bool {
 }
 
 /// The modules of one sink, while its rules are built.
-struct Shelf {
-    judge: Arc<Judge>,
+struct SinkModules {
+    validator: Arc<Validator>,
     /// Emptied when it holds more than the largest module.
     fetched: Mutex<HashMap<String, Result<Vec<u8>, Finding>>>,
     /// Why the last fetch failed, which a [`Refusal`] cannot carry.
     failure: Mutex<Option<Reason>>,
 }
 
-impl Shelf {
+impl SinkModules {
     fn build(&self, loaded: &LoadedRule) -> Option<Finding> {
-        let (sandbox, rule) = (&self.judge.sandbox, &loaded.rule);
+        let (sandbox, rule) = (&self.validator.sandbox, &loaded.rule);
         let account = sandbox.account(&rule.sink.namespace, &rule.name);
         let refusal = Program::build(sandbox, &account, rule, self).err()?;
         let reason = self.failure.lock().take().unwrap_or(Reason::Refused);
         Some(Finding {
-            reason: reason.unless_passing(refusal.is_transient),
+            reason: reason.unless_transient(refusal.is_transient),
             ..(loaded.problem(&refusal.field, refusal.cause, refusal.mend)).into()
         })
     }
 }
 
-impl ModuleStore for Shelf {
+impl ModuleStore for SinkModules {
     fn fetch(&self, namespace: &str, name: &str, max_bytes: usize) -> Result<Vec<u8>, Refusal> {
         let mut fetched = self.fetched.lock();
         if fetched.values().flatten().map(Vec::len).sum::<usize>() > max_bytes {
             fetched.clear();
         }
         let outcome = (fetched.entry(name.to_owned()))
-            .or_insert_with(|| self.judge.named_component(namespace, name));
+            .or_insert_with(|| self.validator.named_component(namespace, name));
         outcome.clone().map_err(|finding| {
             *self.failure.lock() = Some(finding.reason);
             Refusal::new(finding.cause, finding.mend)

@@ -19,14 +19,14 @@ pub(super) enum Work {
 
 /// A tenant has one thread at a time, so it never holds both of the sandbox's compilers. Each kind
 /// of work has its own threads, so any number of slow modules delays no sink that has none.
-pub(super) struct Turns {
+pub(super) struct Scheduler {
     tenants: Mutex<HashMap<String, Weak<Semaphore>>>,
     built_in: Arc<Semaphore>,
     modules: Arc<Semaphore>,
     search: Arc<Semaphore>,
 }
 
-impl Turns {
+impl Scheduler {
     pub fn new() -> Self {
         Self {
             tenants: Mutex::default(),
@@ -36,8 +36,8 @@ impl Turns {
         }
     }
 
-    /// The turn lasts until `work` ends, even if the caller gives up first.
-    pub async fn take<T: Send + 'static>(
+    /// The tenant's place is held until `work` ends, even if the caller gives up first.
+    pub async fn run<T: Send + 'static>(
         &self,
         tenant: &str,
         kind: Work,
@@ -48,10 +48,10 @@ impl Turns {
             Work::Modules => &self.modules,
             Work::Search => &self.search,
         };
-        let turn = self.of_tenant(tenant).acquire_owned().await;
+        let place = self.of_tenant(tenant).acquire_owned().await;
         let thread = Arc::clone(threads).acquire_owned().await;
         tokio::task::spawn_blocking(move || {
-            let _held = (turn, thread);
+            let _held = (place, thread);
             work()
         })
         .await
@@ -59,13 +59,13 @@ impl Turns {
 
     fn of_tenant(&self, tenant: &str) -> Arc<Semaphore> {
         let mut tenants = self.tenants.lock();
-        if let Some(turn) = tenants.get(tenant).and_then(Weak::upgrade) {
-            return turn;
+        if let Some(place) = tenants.get(tenant).and_then(Weak::upgrade) {
+            return place;
         }
-        tenants.retain(|_, turn| turn.strong_count() > 0);
-        let turn = Arc::new(Semaphore::new(1));
-        tenants.insert(tenant.to_owned(), Arc::downgrade(&turn));
-        turn
+        tenants.retain(|_, place| place.strong_count() > 0);
+        let place = Arc::new(Semaphore::new(1));
+        tenants.insert(tenant.to_owned(), Arc::downgrade(&place));
+        place
     }
 }
 
@@ -79,17 +79,23 @@ mod tests {
 
     #[tokio::test]
     async fn a_stuck_tenant_holds_one_thread_however_often_it_asks_and_gives_up() {
-        let turns = Turns::new();
+        let scheduler = Scheduler::new();
         let mut releases = Vec::new();
         for _ in 0..100 {
             let (release, stuck) = mpsc::channel::<()>();
             releases.push(release);
-            let asked = turns.take("stuck", Work::Modules, move || stuck.recv());
+            let asked = scheduler.run("stuck", Work::Modules, move || stuck.recv());
             assert!(asked.now_or_never().is_none());
         }
-        assert_eq!(turns.modules.available_permits(), 7);
-        assert_eq!(turns.take("other", Work::Modules, || 1).await.unwrap(), 1);
+        assert_eq!(scheduler.modules.available_permits(), 7);
+        assert_eq!(
+            scheduler.run("other", Work::Modules, || 1).await.unwrap(),
+            1
+        );
         drop(releases);
-        assert_eq!(turns.take("stuck", Work::BuiltIn, || 2).await.unwrap(), 2);
+        assert_eq!(
+            scheduler.run("stuck", Work::BuiltIn, || 2).await.unwrap(),
+            2
+        );
     }
 }
