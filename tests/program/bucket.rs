@@ -17,6 +17,8 @@ pub enum Mood {
     NeverAnswers,
     /// Stores the object and then answers 504, as a gateway that lost the reply would.
     LosesReplies,
+    /// Answers 413 to a request that is larger.
+    TakesUpTo(usize),
 }
 
 struct Store {
@@ -89,7 +91,8 @@ async fn upload(State(store): State<Arc<Mutex<Store>>>, uri: Uri, form: Bytes) -
     match mood {
         Mood::Unavailable => return StatusCode::SERVICE_UNAVAILABLE,
         Mood::NeverAnswers => std::future::pending().await,
-        Mood::Works | Mood::LosesReplies => {}
+        Mood::TakesUpTo(bytes) if form.len() > bytes => return StatusCode::PAYLOAD_TOO_LARGE,
+        Mood::Works | Mood::LosesReplies | Mood::TakesUpTo(_) => {}
     }
     let start = form
         .windows(4)

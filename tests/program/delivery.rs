@@ -88,6 +88,30 @@ fn a_lost_reply_stores_nothing_twice_even_across_a_kill() {
 }
 
 #[test]
+fn objects_that_are_too_large_go_in_parts_and_a_line_that_is_too_large_is_set_aside() {
+    let (node, bucket) = (Node::default(), Bucket::start(Mood::TakesUpTo(20_000)));
+    let large = node.pod("shop", "large");
+    large.count(0..1000);
+    large.say(["x".repeat(30_000)]);
+    large.count(1000..2000);
+    node.pod("shop", "small").count(2000..2010);
+    node.sink("shop", "export", json!([bucket.rule("out")]));
+
+    let metrics = once(&node, &[]).ok();
+    assert_eq!(bucket.numbers(), up_to(2010));
+    assert_eq!(
+        [
+            metrics.of_rule("delivered_lines_total", "out"),
+            metrics.sum("pincer_dropped_lines_total", &["reason=too_large"]),
+            metrics.lost_bytes()
+        ],
+        [Some(2010), Some(1), Some(0)]
+    );
+    let kept = objects::lines(&node.path("state/set-aside"));
+    assert!(matches!(&kept[..], [line] if line.contains(&"x".repeat(30_000))));
+}
+
+#[test]
 fn two_nodes_that_pick_one_name_both_arrive() {
     let bucket = Bucket::start(Mood::Works);
     for number in 0..2 {
@@ -184,5 +208,7 @@ fn a_deleted_rules_spool_is_still_tried_and_at_last_counted_as_lost() {
             .sum("pincer_lost_bytes_total", &["reason=rule_deleted"])
             > Some(0)
     );
-    assert_eq!(objects::paths(&node.path("state/spool")).len(), 0);
+    agent.wait_for("its data to be deleted", |_| {
+        objects::paths(&node.path("state/spool")).is_empty()
+    });
 }

@@ -169,6 +169,63 @@ fn a_suspended_rule_misses_nothing_once_its_module_is_mended() {
 }
 
 #[test]
+fn a_module_that_fails_on_one_pod_suspends_only_that_and_its_lines_are_set_aside_when_it_goes() {
+    let node = Node::default();
+    let (bad, good) = (node.pod("shop", "bad"), node.pod("shop", "good"));
+    let modules = json!({ "modules": [install(&node, "filter/traps-on-bang")] });
+    node.sink("shop", "count", json!([with(counting("lines"), modules)]));
+    let mut agent = follow(&node, &[]);
+    bad.say(["no!"; 10].into_iter().chain(["fine"]));
+    agent.wait_for_metrics("the suspension", |metrics| {
+        metrics.is_in_state("lines", "suspended")
+    });
+    good.count(0..5);
+    agent.wait_for_metrics("the other pod's lines", |metrics| {
+        metrics.matched("lines") == Some(5)
+    });
+
+    bad.delete_pod();
+    agent.wait_for_metrics("the rule to run", |metrics| {
+        metrics.is_in_state("lines", "running")
+            && metrics.matched("lines") == Some(6)
+            && metrics.sum("pincer_deleted_open_files", &[]) == Some(0)
+    });
+    let metrics = agent.stop().ok();
+    assert_eq!(
+        (
+            metrics.of_rule("set_aside_lines_total", "lines"),
+            metrics.lost_bytes()
+        ),
+        (Some(10), Some(0))
+    );
+}
+
+#[test]
+fn a_rule_that_returns_broken_is_not_said_to_keep_running() {
+    let node = Node::default();
+    node.write("sinks/module.wasm", component("filter/keep-all"));
+    let rule = with(
+        counting("lines"),
+        json!({ "modules": [{ "module": "./module.wasm" }] }),
+    );
+    let manifest = node.sink("shop", "count", json!([rule]));
+    let mut agent = follow(&node, &[]);
+    agent.wait_for_log("rule loaded");
+    std::fs::remove_file(manifest).unwrap();
+    agent.wait_for_metrics("the deletion", |metrics| {
+        metrics.is_in_state("lines", "deleted")
+    });
+
+    node.write("sinks/module.wasm", "not WebAssembly");
+    node.sink("shop", "count", json!([rule]));
+    agent.wait_for_metrics("the refusal", |metrics| {
+        metrics.is_in_state("lines", "invalid")
+    });
+    let log = agent.stop().log;
+    assert!(!log.contains("keeps running"), "{log}");
+}
+
+#[test]
 fn many_sources_take_turns_on_one_module() {
     let node = Node::default();
     (0..40).for_each(|pod| {

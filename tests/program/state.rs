@@ -80,12 +80,14 @@ fn a_damaged_segment_is_counted_and_holds_up_nothing() {
     node.pod("shop", "web-2").count(0..10);
     node.sink("shop", "export", json!([bucket.rule("out")]));
     assert_eq!(once(&node, &["--grace=300ms"]).code, Some(1));
-    let segment = &objects::paths(&node.path("state/spool"))[0];
-    fs::write(
-        segment,
-        vec![0; fs::metadata(segment).unwrap().len() as usize],
-    )
-    .unwrap();
+    let file = &objects::paths(&node.path("state/spool"))[0];
+    let mut bytes = fs::read(file).unwrap();
+    let line = bytes
+        .windows(9)
+        .position(|text| text == b"stdout F ")
+        .unwrap();
+    bytes[line..line + 100].fill(0);
+    fs::write(file, bytes).unwrap();
 
     bucket.set(Mood::Works);
     let metrics = once(&node, &[]).ok();

@@ -106,6 +106,7 @@ impl Parts {
             },
             shutdown: shutdown.clone(),
             commits: commits.clone(),
+            is_commit_urgent: false.into(),
         };
         let env = Environment {
             settings: settings.clone(),

@@ -2,6 +2,7 @@
 
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use pincer_sandbox::Kept;
@@ -25,6 +26,8 @@ pub(crate) struct SpoolOutput {
     pub quota: Quota,
     pub shutdown: Arc<Shutdown>,
     pub commits: Arc<CommitSignal>,
+    /// A segment was sealed early, so reading may have to wait for its delivery.
+    pub is_commit_urgent: AtomicBool,
 }
 
 impl Output for Arc<SpoolOutput> {
@@ -67,9 +70,8 @@ impl Output for Arc<SpoolOutput> {
     }
 
     fn stage(&self, folder: &str, progress: Option<Progress>, output: Vec<Written>) {
-        let is_full =
-            |written: &Written| written.is_sealed && written.len >= self.settings.segment_bytes;
-        let is_urgent = output.iter().any(is_full);
+        let is_urgent = output.iter().any(|written| written.is_sealed)
+            && self.is_commit_urgent.swap(false, Relaxed);
         self.spool.stage(folder, progress, output);
         if is_urgent {
             self.commits.hurry();
@@ -105,6 +107,13 @@ struct Spooler {
 }
 
 impl Spooler {
+    /// Only sealed segments can leave a full spool.
+    fn must_seal_early(&self) -> bool {
+        let most = self.output.settings.segment_bytes;
+        (self.segment.as_ref())
+            .is_some_and(|(segment, _)| segment.bytes() >= most || self.rule.is_out_of_room())
+    }
+
     fn append(&mut self, batch: &Batch, frames: &mut Frames, now: Instant) -> io::Result<()> {
         if let Some((segment, _)) = &mut self.segment {
             return segment.append(frames);
@@ -156,10 +165,7 @@ impl Writer for Spooler {
 
     fn room(&self, now: Instant) -> Room {
         let SpoolOutput {
-            quota,
-            shutdown,
-            commits,
-            ..
+            quota, shutdown, ..
         } = &*self.output;
         if shutdown.has_given_up(self.failing_since, now) {
             return Room::None {
@@ -173,24 +179,23 @@ impl Writer for Spooler {
             .rule
             .health
             .with(|condition| condition.delivery_failing_since);
-        if failing_since.is_none() {
-            commits.hurry();
-        }
         Room::None {
             is_worth_waiting: !shutdown.has_given_up(failing_since, now),
         }
     }
 
     fn due(&self, now: Instant) -> Option<Instant> {
-        let (segment, opened) = self.segment.as_ref()?;
-        // Only sealed segments can leave a full spool.
-        match segment.bytes() >= self.output.settings.segment_bytes || self.rule.is_out_of_room() {
+        let (_, opened) = self.segment.as_ref()?;
+        match self.must_seal_early() {
             true => Some(now),
             false => opened.checked_add(self.interval?),
         }
     }
 
     fn collect(&mut self, seal: bool, output: &mut Vec<Written>) {
+        if seal && self.must_seal_early() {
+            self.output.is_commit_urgent.store(true, Relaxed);
+        }
         output.extend(match seal {
             true => self.segment.take().map(|(segment, _)| segment.seal()),
             false => self

@@ -40,7 +40,7 @@ struct Staged {
 
 /// A state folder, held by this process alone.
 pub struct Spool {
-    _lock: File,
+    lock: File,
     store: Arc<Store>,
     /// Locked before the store's index.
     journal: Mutex<Journal>,
@@ -100,7 +100,7 @@ impl Spool {
         };
         let total = store.index.lock().total.clone();
         let spool = Self {
-            _lock: lock,
+            lock,
             store,
             total,
             next_segment: AtomicU64::new(state.next_segment),
@@ -312,6 +312,13 @@ impl Spool {
 
     pub fn set_aside(&self) -> &SetAside {
         &self.set_aside
+    }
+}
+
+impl Drop for Spool {
+    /// Closing is not enough while a child process that is starting has a copy of the descriptor.
+    fn drop(&mut self) {
+        let _ = self.lock.unlock();
     }
 }
 

@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use axum::extract::DefaultBodyLimit;
-use axum::http::Uri;
 use parking_lot::Mutex;
 use pincer_testbed::node::Node;
 use serde_json::{Value, json};
@@ -19,6 +18,7 @@ struct Ledger {
     judge: fn(u64) -> u16,
     /// The index and number of each line that was stored, in order.
     stored: Vec<(String, u64)>,
+    requests: usize,
 }
 
 struct Service {
@@ -32,15 +32,10 @@ impl Service {
         let ledger = Arc::new(Mutex::new(Ledger {
             judge,
             stored: Vec::new(),
+            requests: 0,
         }));
         let shared = ledger.clone();
-        let bulk = async move |uri: Uri, body: String| {
-            axum::Json(
-                shared
-                    .lock()
-                    .bulk(uri.path().split('/').nth(1).unwrap(), &body),
-            )
-        };
+        let bulk = async move |body: String| axum::Json(shared.lock().bulk(&body));
         let (_runtime, url) = serve(
             axum::Router::new()
                 .fallback(bulk)
@@ -71,15 +66,17 @@ impl Service {
 }
 
 impl Ledger {
-    fn bulk(&mut self, index: &str, body: &str) -> Value {
+    fn bulk(&mut self, body: &str) -> Value {
+        self.requests += 1;
         let lines: Vec<Value> = body
             .lines()
             .map(|line| serde_json::from_str(line).unwrap())
             .collect();
-        let item = |[_action, document]: &[Value; 2]| {
+        let item = |[action, document]: &[Value; 2]| {
             let number = number(document["log"].as_str().unwrap());
             match (self.judge)(number) {
                 STORED => {
+                    let index = action["create"]["_index"].as_str().unwrap();
                     self.stored.push((index.to_owned(), number));
                     json!({ "create": { "status": STORED } })
                 }
@@ -173,6 +170,36 @@ fn each_line_goes_to_the_index_of_its_own_day_in_the_sinks_zone() {
     assert_eq!(
         service.ledger.lock().stored,
         days.map(|(day, number)| (format!("shop-2025.01.{day}"), number))
+    );
+}
+
+#[test]
+fn one_request_takes_the_lines_of_many_sources() {
+    let (node, service) = (Node::default(), Service::start(|_| LATER));
+    (0..110).for_each(|pod| {
+        node.pod("shop", &format!("web-{pod}"))
+            .count(pod * 10..pod * 10 + 10)
+    });
+    node.sink("shop", "export", json!([service.rule("{{.Pod}}")]));
+    assert_eq!(once(&node, &["--grace=1s"]).code, Some(1));
+    *service.ledger.lock() = Ledger {
+        judge: |_| STORED,
+        stored: Vec::new(),
+        requests: 0,
+    };
+
+    let metrics = once(&node, &[]).ok();
+    let ledger = service.ledger.lock();
+    assert_eq!((ledger.requests, ledger.stored.len()), (1, 1100));
+    for lines in ledger.stored.chunk_by(|a, b| a.0 == b.0) {
+        let pod = lines[0].1 / 10;
+        let expected = (pod * 10..pod * 10 + 10).map(|number| (format!("web-{pod}"), number));
+        assert_eq!(lines, Vec::from_iter(expected));
+    }
+    let bytes = metrics.samples("lobster_log_sink_bytes_total", &[]);
+    assert!(
+        bytes.len() == 110 && bytes.iter().all(|&bytes| bytes > 100.0),
+        "{bytes:?}"
     );
 }
 

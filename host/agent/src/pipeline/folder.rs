@@ -1,24 +1,22 @@
-//! One folder of logs: when to look at it, whose it is, and what the spool keeps for it.
+//! One folder of logs: when to look at it, and what the spool keeps for it.
 
 use std::collections::BTreeMap;
-use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use pincer_spec::{Selection, Source, SourceType};
+use pincer_spec::Source;
 use pincer_spool::Written;
-use pincer_tail::{Folder, Place};
+use pincer_tail::Folder;
 
 use super::context::{Environment, Turn};
+use super::identity::Identity;
 use super::jobs::Job;
 use super::output::LogKey;
-use super::progress::{PodFacts, Progress};
+use super::progress::Progress;
 use super::source::FollowedSource;
-use crate::discovery::{Kind, Listing, Owner};
+use crate::discovery::{Kind, Listing};
 use crate::metrics::Describe;
 use crate::rules::plan::{Plan, PlannedRule};
-use crate::rules::version::Version;
 use crate::watches::{Activity, Notifier, Subscription};
 
 /// How long, in all, a finishing agent lets rotations in a folder play out.
@@ -26,15 +24,9 @@ const PATIENCE: Duration = Duration::from_secs(8);
 
 pub(super) struct FollowedFolder {
     key: Arc<str>,
-    place: Arc<Place>,
-    pub owner: Arc<Owner>,
+    pub identity: Identity,
     /// Whether discovery sees the folder now.
     is_listed: bool,
-    /// False for a folder known only from the last commit that lies outside what this run looks at.
-    is_in_scope: bool,
-    pod: Option<Arc<PodFacts>>,
-    /// Until when rules that select by label wait for an unknown pod.
-    label_deadline: Option<Instant>,
     folder: Folder,
     sources: BTreeMap<String, FollowedSource>,
     /// The rules that the sources were last assigned from. `None` if they must be assigned again.
@@ -92,21 +84,24 @@ impl FollowedFolder {
             });
         let sources = sources.collect();
         let (pod, state) = saved.map_or((None, None), |saved| (saved.pod, Some(saved.folder)));
-        Some(Self {
-            key,
-            folder: Folder::open(&env.tail, (*place).clone(), state),
-            is_listed: listing.is_some(),
-            is_in_scope: listing.is_some() || !exists(&place),
+        let label_wait = if env.settings.once {
+            Duration::ZERO
+        } else {
+            env.settings.label_wait
+        };
+        let mut identity = Identity {
             place,
             owner,
+            is_in_scope: true,
             pod,
-            label_deadline: Some(
-                now + if env.settings.once {
-                    Duration::ZERO
-                } else {
-                    env.settings.label_wait
-                },
-            ),
+            label_deadline: Some(now + label_wait),
+        };
+        identity.is_in_scope = listing.is_some() || !identity.exists();
+        Some(Self {
+            key,
+            folder: Folder::open(&env.tail, (*identity.place).clone(), state),
+            is_listed: listing.is_some(),
+            identity,
             sources,
             assigned: None,
             is_plan_new: true,
@@ -123,12 +118,12 @@ impl FollowedFolder {
     }
 
     pub fn kind(&self) -> Kind {
-        Kind::of(&self.place)
+        Kind::of(&self.identity.place)
     }
 
     pub fn set_listed(&mut self, is_listed: bool, now: Instant) {
         if std::mem::replace(&mut self.is_listed, is_listed) != is_listed {
-            self.is_in_scope |= is_listed;
+            self.identity.is_in_scope |= is_listed;
             (self.assigned, self.is_plan_new, self.next_refresh) = (None, true, Some(now));
         }
     }
@@ -137,8 +132,8 @@ impl FollowedFolder {
     /// of that pod.
     pub fn replan(&mut self, plan: &Plan) -> bool {
         let has_same_rules = (self.assigned.as_ref())
-            .is_some_and(|rules| Arc::ptr_eq(rules, plan.readers(&self.owner.namespace)));
-        self.is_plan_new |= self.learn_pod(plan)
+            .is_some_and(|rules| Arc::ptr_eq(rules, plan.readers(&self.identity.owner.namespace)));
+        self.is_plan_new |= self.identity.learn_pod(plan)
             || !has_same_rules
             || self.sources.values().any(FollowedSource::has_idle_rules);
         self.is_plan_new
@@ -164,7 +159,10 @@ impl FollowedFolder {
     pub fn turn(&mut self, turn: &mut Turn<'_>, plan: &Plan) -> bool {
         let now = turn.now;
         if std::mem::take(&mut self.is_plan_new)
-            || self.label_deadline.is_some_and(|deadline| deadline <= now)
+            || self
+                .identity
+                .label_deadline
+                .is_some_and(|deadline| deadline <= now)
         {
             self.decide(turn.env, plan, now);
         }
@@ -180,12 +178,12 @@ impl FollowedFolder {
         } else if let Some(wait) = turn.backlog.refresh_in {
             self.refresh_after(turn, wait);
         }
-        if let Some(deadline) = self.label_deadline.filter(|_| self.is_wanted) {
+        if let Some(deadline) = self.identity.label_deadline.filter(|_| self.is_wanted) {
             turn.backlog.again_at(deadline);
         }
         turn.backlog.is_busy |= turn.is_finishing && self.next_refresh.is_some();
 
-        let has_ended = !self.is_listed && !self.is_in_use() && !exists(&self.place);
+        let has_ended = !self.is_listed && !self.is_in_use() && !self.identity.exists();
         if has_ended {
             turn.env
                 .watches
@@ -219,120 +217,22 @@ impl FollowedFolder {
             .values_mut()
             .for_each(|source| source.forget_rules(plan));
         self.last_complete.1 = false;
-        self.assigned = Some(plan.readers(&self.owner.namespace).clone());
+        self.assigned = Some(plan.readers(&self.identity.owner.namespace).clone());
         self.next_refresh = self
             .tick(turn, Duration::from_secs(10))
             .filter(|_| !self.is_listed);
     }
 
-    /// True if the pod is known, and was not or was otherwise.
-    fn learn_pod(&mut self, plan: &Plan) -> bool {
-        let Owner {
-            namespace,
-            pod,
-            uid,
-            ..
-        } = &*self.owner;
-        let Some(info) = plan
-            .pods
-            .as_ref()
-            .and_then(|pods| pods.get(namespace, pod, uid))
-        else {
-            return false;
-        };
-        let multiline = info.multiline.as_deref().map(str::parse).transpose().unwrap_or_else(|error| {
-            if self.pod.is_none() {
-                tracing::warn!(%namespace, %pod, "the annotation lobster.io/multiline is ignored: {error}");
-            }
-            None
-        });
-        let is_new = (self.pod.as_ref())
-            .is_none_or(|known| (&known.labels, known.multiline) != (&info.labels, multiline));
-        if is_new {
-            self.pod = Some(Arc::new(PodFacts {
-                labels: info.labels.clone(),
-                multiline,
-            }));
-        }
-        is_new
-    }
-
     /// Finds out whether any rule wants the folder.
     fn decide(&mut self, env: &Environment, plan: &Plan, now: Instant) {
-        self.learn_pod(plan);
-        let source = self.source(env, "");
-        let rules = plan.readers(&source.namespace);
-        let versions = || rules.iter().filter_map(|rule| rule.version.as_ref());
-        if self.pod.is_some() || plan.pods.is_none() || source.pod.is_empty() {
-            self.label_deadline = None;
-        } else if self
-            .label_deadline
-            .take_if(|deadline| *deadline <= now)
-            .is_some()
-            && versions().any(|version| {
-                version.rule.selector.selects(&source, false) == Selection::NeedsLabels
-            })
-        {
-            env.counters.unknown_pods.fetch_add(1, Relaxed);
-            tracing::warn!(
-                "rules that select by label skip {}, as its pod is not known",
-                source.describe()
-            );
-        }
-        let select = self.selection();
+        let is_selected = self.identity.is_selected(env, plan, now);
         self.is_wanted = match self.kind() {
-            Kind::Containers => {
-                versions().any(|version| select(version, &source) != Selection::No)
-                    || rules.iter().any(|rule| rule.awaits(&source))
-            }
+            Kind::Containers => is_selected,
             Kind::Files => self.is_listed,
         };
         self.assigned = None;
         if self.last_refresh.is_none() {
             self.next_refresh = Some(now);
-        }
-    }
-
-    fn selection(&self) -> impl Fn(&Version, &Source) -> Selection + use<> {
-        let (is_in_scope, are_labels_known) = (self.is_in_scope, self.label_deadline.is_none());
-        let place = self.place.clone();
-        move |version, source| {
-            let selector = &version.rule.selector;
-            // Overlapping globs give one file a folder each, and a rule reads it through its first.
-            let is_first_way = match &*place {
-                Place::NodeFiles { name_glob, .. } => selector
-                    .node_file_glob(&source.source_path)
-                    .is_some_and(|glob| Path::new(glob).ends_with(name_glob)),
-                _ => true,
-            };
-            if is_in_scope && is_first_way {
-                selector.selects(source, are_labels_known)
-            } else {
-                Selection::No
-            }
-        }
-    }
-
-    fn source(&self, env: &Environment, source_path: &str) -> Source {
-        let owner = (*self.owner).clone();
-        Source {
-            cluster: env.settings.cluster.clone(),
-            namespace: owner.namespace,
-            pod: owner.pod,
-            pod_uid: owner.uid,
-            container: owner.container,
-            source_type: match *self.place {
-                Place::Container { .. } => SourceType::StdStream,
-                Place::EmptyDir { .. } => SourceType::EmptyDir,
-                Place::NodeFiles { .. } => SourceType::NodeFile,
-                Place::Journal { .. } => SourceType::Journald,
-            },
-            source_path: source_path.to_owned(),
-            labels: self
-                .pod
-                .as_ref()
-                .map(|pod| pod.labels.clone())
-                .unwrap_or_default(),
         }
     }
 
@@ -343,12 +243,12 @@ impl FollowedFolder {
         turn.backlog.has_moved |= refresh.changed;
         if let Some(error) = &refresh.error {
             env.counters
-                .report_read_error(&self.source(env, "").describe(), error);
+                .report_read_error(&self.identity.source(env, "").describe(), error);
             turn.backlog.is_behind = true;
         }
         if refresh.skipped > std::mem::replace(&mut self.skipped, refresh.skipped) {
             env.counters
-                .report_skipped(&self.source(env, "").describe(), refresh.skipped);
+                .report_skipped(&self.identity.source(env, "").describe(), refresh.skipped);
         }
 
         // A log that came while nobody looked, or that a look missed, may be far older than a rule.
@@ -431,8 +331,11 @@ impl FollowedFolder {
         if self.assigned.is_some() {
             return;
         }
-        let (source, select) = (self.source(turn.env, ""), self.selection());
-        let multiline = self.pod.as_ref().and_then(|pod| pod.multiline);
+        let (source, select) = (
+            self.identity.source(turn.env, ""),
+            self.identity.selection(),
+        );
+        let multiline = self.identity.pod.as_ref().and_then(|pod| pod.multiline);
         for (key, log) in self.folder.logs_mut() {
             if let Some(followed) = self.sources.get_mut(key) {
                 let source = Source {
@@ -480,32 +383,15 @@ impl FollowedFolder {
             .values_mut()
             .for_each(|source| source.collect(false, output));
         Progress {
-            place: self.place.clone(),
-            owner: self.owner.clone(),
-            pod: self.pod.clone(),
+            place: self.identity.place.clone(),
+            owner: self.identity.owner.clone(),
+            pod: self.identity.pod.clone(),
             folder: self.folder.state(),
             logs: self
                 .sources
                 .iter()
                 .map(|(key, source)| (key.clone(), source.saved()))
                 .collect(),
-        }
-    }
-}
-
-/// An error other than absence counts as existing, so that a transient fault costs no position.
-fn exists(place: &Place) -> bool {
-    let exists = |path: &Path| path.try_exists().unwrap_or(true);
-    match place {
-        Place::Container { dir } | Place::NodeFiles { dir, .. } | Place::Journal { dir, .. } => {
-            exists(dir)
-        }
-        Place::EmptyDir { volume, subfolder } => {
-            exists(volume)
-                && volume
-                    .join(subfolder)
-                    .symlink_metadata()
-                    .is_ok_and(|entry| entry.is_dir())
         }
     }
 }

@@ -9,11 +9,14 @@ mod binding;
 mod context;
 mod cursor;
 mod folder;
+mod identity;
 mod jobs;
 mod output;
 mod patterns;
 mod progress;
+mod readers;
 mod source;
+mod tailed;
 mod worker;
 
 pub(crate) use context::Environment;

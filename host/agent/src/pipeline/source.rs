@@ -1,11 +1,11 @@
 //! One log, and the rules that read it.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use pincer_spec::{Selection, Source};
 use pincer_spool::Written;
-use pincer_tail::{Batch, Log, LossReason, Multiline, Position, Reader};
+use pincer_tail::{Batch, Log, LossReason, Multiline, Position};
 
 use super::binding::{Binding, Subject, is_gone};
 use super::context::{Reason, Turn};
@@ -14,39 +14,32 @@ use super::jobs::{Job, lines};
 use super::output::LogKey;
 use super::patterns::{Answer, Request};
 use super::progress::SavedCursor;
-use crate::metrics::{Describe, RuleName, Series};
+use super::readers::Readers;
+use super::tailed::Tailed;
+use crate::metrics::RuleName;
 use crate::rules::plan::Plan;
 use crate::rules::program::guest_source;
 use crate::rules::version::Version;
 
 /// Batches per position before the worker turns to its other logs.
 const ROUNDS: usize = 4;
-/// A reader goes on through this many reads of one long line, as its start may not be kept.
-const READS_PER_LINE: usize = 16;
-const READ_RETRY: Duration = Duration::from_secs(1);
-/// A reader that keeps less than this is not worth dropping, and a batch with less is worth copying.
+/// A batch with less text is copied for the guest pool, which leaves its large buffer here.
 const SMALL_BYTES: usize = 32 << 10;
 
 pub(super) struct FollowedSource {
     subject: Subject,
-    multiline: Option<Multiline>,
     /// When the log appeared, if that was while the agent ran.
     appeared: Option<Instant>,
     /// By the rules' numbers.
     bindings: Vec<Binding>,
-    /// One for each position that some cursor is at or is about to reach.
-    readers: Vec<Reader>,
-    /// Their part of the worker's count.
-    reader_bytes: usize,
+    readers: Readers,
     /// Counts the reads, so that a turn that runs out of time does not always favour one position.
     reads: usize,
     /// Some rule may yet read this log, once it is built or the pod's labels are known.
     is_undecided: bool,
     /// Some rule cannot tell where the history ends until a rotation is over.
     pub awaits_rotation: bool,
-    tailed: Option<Arc<Series>>,
-    /// The span whose lines are in the tailed counts, so that a lagging rule adds nothing to them.
-    counted: Option<(Position, Position)>,
+    tailed: Tailed,
 }
 
 impl FollowedSource {
@@ -68,16 +61,13 @@ impl FollowedSource {
                 source: Arc::default(),
                 guest: Arc::default(),
             },
-            multiline: None,
             appeared,
             bindings,
-            readers: Vec::new(),
-            reader_bytes: 0,
+            readers: Readers::default(),
             reads: 0,
             is_undecided: false,
             awaits_rotation: false,
-            tailed: None,
-            counted: None,
+            tailed: Tailed::default(),
         }
     }
 
@@ -118,9 +108,7 @@ impl FollowedSource {
             self.subject.guest = Arc::new(guest_source(&source));
             self.subject.source = Arc::new(source);
         }
-        if std::mem::replace(&mut self.multiline, multiline) != multiline {
-            self.readers.clear();
-        }
+        self.readers.set_multiline(multiline);
         let (source, known) = (&self.subject.source, self.bindings.len());
         let mut selected = Vec::new();
         (self.is_undecided, self.awaits_rotation) = (false, false);
@@ -174,7 +162,7 @@ impl FollowedSource {
             .bindings
             .iter()
             .any(|binding| binding.version().is_some());
-        self.tailed = is_read.then(|| turn.env.series.of_source(source));
+        self.tailed.series = is_read.then(|| turn.env.series.of_source(source));
     }
 
     /// True if the rule has more to read.
@@ -235,11 +223,15 @@ impl FollowedSource {
         for (position, indexes) in &ready {
             self.reads += 1;
             let mut batch = turn.resources.spare_batches.pop().unwrap_or_default();
-            match self.read(turn, log, *position, &mut batch) {
+            match self
+                .readers
+                .read(turn, log, &self.subject.source, *position, &mut batch)
+            {
                 None => exhausted.push(*position),
                 Some(has_more) => {
                     exhausted.extend((!has_more).then(|| batch.end()));
-                    self.count(turn, &batch);
+                    self.tailed
+                        .count(&turn.env.counters, &self.subject.source, &batch);
                     self.filter(turn, &mut batch, indexes);
                 }
             }
@@ -322,91 +314,6 @@ impl FollowedSource {
         }
     }
 
-    /// Whether the log has more. `None` after an error.
-    fn read(
-        &mut self,
-        turn: &mut Turn<'_>,
-        log: &mut Log,
-        at: Position,
-        batch: &mut Batch,
-    ) -> Option<bool> {
-        let cached = self
-            .readers
-            .iter()
-            .position(|reader| reader.position() == at);
-        let mut reader = cached.map_or_else(
-            || Reader::new(at, self.multiline),
-            |index| self.readers.swap_remove(index),
-        );
-        if turn.env.settings.once {
-            reader.flush_multiline();
-        }
-        let mut reads = 0;
-        let outcome = loop {
-            reads += 1;
-            match reader.read(
-                log,
-                &mut turn.resources.scratch,
-                batch,
-                turn.env.clock.wall(),
-            ) {
-                Ok(progress)
-                    if progress.more
-                        && batch.end() == at
-                        && batch.is_empty()
-                        && batch.notes().is_empty()
-                        && reads < READS_PER_LINE => {}
-                outcome => break outcome,
-            }
-        };
-        let progress = outcome.inspect_err(|error| {
-            (turn.env.counters).report_read_error(&self.subject.source.describe(), error);
-            turn.backlog.wait(Some(turn.now + READ_RETRY), false);
-        });
-        let progress = progress.ok()?;
-        turn.backlog.refresh_in = turn
-            .backlog
-            .refresh_in
-            .into_iter()
-            .chain(progress.again_in)
-            .min();
-        self.readers
-            .retain(|other| other.position() != reader.position());
-        let is_mid_line = progress.more && reader.position() == at;
-        let has_room = turn.resources.reader_bytes - self.reader_bytes
-            + reader.held_bytes()
-            + self.readers.iter().map(Reader::held_bytes).sum::<usize>()
-            <= turn.env.settings.reader_bytes();
-        if has_room || is_mid_line || reader.held_bytes() < SMALL_BYTES {
-            self.readers.push(reader);
-        }
-        Some(progress.more)
-    }
-
-    fn count(&mut self, turn: &Turn<'_>, batch: &Batch) {
-        let Some(tailed) = &self.tailed else { return };
-        let (first, last) = *self.counted.get_or_insert((batch.start(), batch.start()));
-        if batch.start().has_reached(&first) && last.has_reached(&batch.end()) {
-            return;
-        }
-        self.counted = Some((first, last.max(batch.end())));
-        turn.env
-            .counters
-            .count_notes(batch.notes(), &self.subject.source);
-        if batch.start().has_reached(&last) {
-            return tailed.add_pair(batch.len() as u64, batch.input_bytes());
-        }
-        let is_new = |&line: &usize| {
-            batch.is_at_or_after(line, &last) || !batch.is_at_or_after(line, &first)
-        };
-        for line in (0..batch.len()).filter(is_new) {
-            tailed.add_pair(
-                1,
-                (batch.prefix(line).len() + batch.message(line).len() + 1) as u64,
-            );
-        }
-    }
-
     /// Lets go of what no rule needs. True if the log has ended.
     fn release(&mut self, turn: &mut Turn<'_>, log: &mut Log) -> bool {
         let mut needed = Vec::from_iter(self.is_awaited().then(|| log.oldest()));
@@ -423,14 +330,13 @@ impl FollowedSource {
         }
         drop(is_at_end);
         log.release(&needed);
-        self.readers.retain(|reader| {
+        self.readers.retain(turn, |position| {
             let mut active = self
                 .bindings
                 .iter()
                 .filter(|binding| binding.version().is_some());
-            active.any(|binding| binding.cursor.next_read() == reader.position())
+            active.any(|binding| binding.cursor.next_read() == position)
         });
-        self.count_readers(turn);
 
         if !is_gone(log) || is_filtering {
             return false;
@@ -456,17 +362,10 @@ impl FollowedSource {
         is_unreadable
     }
 
-    fn count_readers(&mut self, turn: &mut Turn<'_>) {
-        let bytes = self.readers.iter().map(Reader::held_bytes).sum();
-        turn.resources.reader_bytes += bytes;
-        turn.resources.reader_bytes -= std::mem::replace(&mut self.reader_bytes, bytes);
-    }
-
     /// Seals its segments and drops its readers, for a log or a worker that has ended.
     pub fn close(&mut self, turn: &mut Turn<'_>) {
         self.collect(true, turn.sealed);
-        self.readers.clear();
-        self.count_readers(turn);
+        self.readers.retain(turn, |_| false);
     }
 
     pub fn give_up_suspects(&mut self, turn: &mut Turn<'_>) {

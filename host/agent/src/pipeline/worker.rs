@@ -192,7 +192,7 @@ impl Worker {
         wanted.sort_by_key(|(_, folder)| folder.last_turn);
         let mut counts = HashMap::<&str, usize>::new();
         let ranked = wanted.into_iter().map(|(key, Scheduled { folder, .. })| {
-            let count = counts.entry(&folder.owner.namespace).or_default();
+            let count = counts.entry(&folder.identity.owner.namespace).or_default();
             *count += 1;
             (*count, key)
         });
