@@ -5,8 +5,8 @@
 //! that a crash leaves. After a checkpoint the file is overwritten from its start, so that a commit
 //! needs no new disk blocks. What remains of older records has older numbers.
 
-use std::fs::{self, File};
-use std::io;
+use std::fs::File;
+use std::io::{self, BufRead, BufReader};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -19,7 +19,7 @@ use crate::{Faults, Step};
 const NAME: &str = "journal";
 /// The journal grows to this, or to this many checkpoints if that is more, before it is compacted.
 const LEAST_BYTES: u64 = 1 << 20;
-const CHECKPOINTS: u64 = 8;
+const CHECKPOINTS: u64 = 4;
 
 pub(crate) struct Journal {
     /// With every change applied, also those that could not be written.
@@ -39,14 +39,15 @@ pub(crate) struct Journal {
 /// Applies the records that follow the state's own. Gives the last that is known to have been
 /// synced, which is beyond the state's only after damage, and the highest number in use.
 pub(crate) fn replay(folder: &Path, state: &mut State) -> (u64, u64) {
-    let parse = |line: &[u8]| {
-        let (checksum, json) = str::from_utf8(line).ok()?.split_once(' ')?;
+    let parse = |line: Vec<u8>| {
+        let (checksum, json) = str::from_utf8(&line).ok()?.split_once(' ')?;
         (u64::from_str_radix(checksum, 16) == Ok(xxh3_64(json.as_bytes()))).then_some(())?;
         serde_json::from_str::<(u64, u64, Vec<Change>)>(json).ok()
     };
-    let bytes = fs::read(folder.join(NAME)).unwrap_or_default();
+    let file = File::open(folder.join(NAME)).into_iter();
+    let lines = file.flat_map(|file| BufReader::new(file).split(b'\n').map_while(Result::ok));
     let (mut last_synced, mut highest) = (0, state.sequence.unwrap_or(0));
-    for (sequence, synced, changes) in bytes.split(|&byte| byte == b'\n').filter_map(parse) {
+    for (sequence, synced, changes) in lines.filter_map(parse) {
         (last_synced, highest) = (last_synced.max(synced), highest.max(sequence));
         if state.sequence.is_some() && state.sequence == sequence.checked_sub(1) {
             changes.into_iter().for_each(|change| state.apply(change));
@@ -134,8 +135,11 @@ impl Journal {
         // Both copies, so that the journal continues whichever survives.
         self.checkpoint.store(&json)?;
         self.checkpoint.store(&json)?;
-        reserve(&file, LEAST_BYTES / 2);
         self.limit = LEAST_BYTES.max(CHECKPOINTS * json.len() as u64);
+        if file.metadata()?.len() > 2 * self.limit {
+            file.set_len(self.limit)?;
+        }
+        reserve(&file, LEAST_BYTES / 2);
         (self.file, self.len, self.synced) = (Some(Arc::new(file)), 0, self.sequence());
         Ok(())
     }
