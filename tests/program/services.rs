@@ -245,10 +245,11 @@ fn an_administrator_writes_to_cloud_logging_as_the_workload_and_repeats_ids() {
     );
 
     let writes = &google.lock().writes;
-    let place = &writes[0]["resource"]["labels"];
+    let first = &writes[0]["entries"][0];
+    let place = &first["resource"]["labels"];
     assert_eq!(
         [
-            &writes[0]["logName"],
+            &first["logName"],
             &place["cluster_name"],
             &place["location"]
         ],

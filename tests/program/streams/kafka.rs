@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use axum::http::{HeaderMap, StatusCode, Uri};
 use parking_lot::Mutex;
-use pincer_export::{AddressPolicy, Connector, Envelope, Line};
+use pincer_export::{AddressPolicy, Connector, Envelope, Line, Part};
 use pincer_spec::{Destination, Record, Source, resource};
 use pincer_testbed::kafka::{Kafka, Listener, PASSWORD, USER};
 use pincer_testbed::node::{NOON, Node};
@@ -37,9 +37,54 @@ fn kafka_gets_every_line() {
     records_follow_the_rules_fields(&broker);
     every_way_in_works(&broker);
     a_small_topic_gets_split_batches_and_cut_records(&broker);
+    rules_on_one_producer_cut_only_their_own_long_lines(&broker);
     mistakes_keep_the_data_and_name_their_cause(&broker);
     a_tenant_is_kept_from_closed_brokers(&broker);
     an_outage_loses_no_line(&mut broker);
+}
+
+/// The most threads that an agent has, with 500 rules to a broker that never answers, until the first
+/// attempt times out.
+#[cfg(target_os = "linux")]
+fn threads_with_a_silent_broker(client_id: fn(usize) -> String) -> usize {
+    let silent = TcpListener::bind("127.0.0.1:0").unwrap();
+    let broker = silent.local_addr().unwrap().to_string();
+    let node = Node::default();
+    node.pod("shop", "web-1").count(0..10);
+    let rule = |number| {
+        let name = format!("rule-{number}");
+        let kafka = json!({ "brokers": [broker], "topic": name, "clientId": client_id(number) });
+        streaming(&name, json!({ "kafka": kafka }))
+    };
+    for sink in 0..10 {
+        let rules = (sink * 50..sink * 50 + 50).map(rule).collect();
+        node.sink("shop", &format!("export-{sink}"), rules);
+    }
+    let mut agent = follow(&node, &[]);
+    let (tasks, mut most) = (format!("/proc/{}/task", agent.pid()), 0);
+    agent.wait_for("a failed delivery", |agent| {
+        most = most.max(std::fs::read_dir(&tasks).unwrap().count());
+        agent.log().contains("Kafka's topic")
+    });
+    println!(
+        "{most} threads, and {:?} bytes at the peak",
+        agent.peak_bytes()
+    );
+    most
+}
+
+#[cfg(target_os = "linux")]
+#[test]
+fn five_hundred_rules_to_a_silent_broker_take_few_threads() {
+    let most = threads_with_a_silent_broker(|_| "shared".into());
+    assert!(most <= 40, "{most}");
+}
+
+#[cfg(target_os = "linux")]
+#[test]
+fn five_hundred_rules_that_cannot_share_a_producer_take_few_threads() {
+    let most = threads_with_a_silent_broker(|number| format!("client-{number}"));
+    assert!(most <= 40, "{most}");
 }
 
 struct Broker {
@@ -266,7 +311,7 @@ fn every_way_in_works(broker: &Broker) {
     let form = "grant_type=client_credentials&scope=logs+a%3Ab";
     let mut requests = requests.lock().clone();
     requests.sort();
-    // In base64: `id+1:s%2B%26t`, and `id 1:s+&t`. Each rule asks once for its two segments.
+    // In base64: `id+1:s%2B%26t`, and `id 1:s+&t`. Each rule asks once.
     let expected = [
         format!("/ Basic aWQrMTpzJTJCJTI2dA== - {form}"),
         format!("/AuthenzPrincipal Basic aWQrMTpzJTJCJTI2dA== s+&t {form}"),
@@ -319,10 +364,25 @@ fn a_small_topic_gets_split_batches_and_cut_records(broker: &Broker) {
     }
 }
 
+/// The producer may put their records in one batch, which the topic then refuses whole.
+fn rules_on_one_producer_cut_only_their_own_long_lines(broker: &Broker) {
+    broker.create(&["crowded"], 1, "10000");
+    let node = Node::default();
+    let line = "x".repeat(6000);
+    node.pod("shop", "web-1").say([&line]);
+    let rule = |number| {
+        let rule = broker.rule("crowded", Listener::Plain, json!({}));
+        with(rule, json!({ "name": format!("rule-{number}") }))
+    };
+    node.sink("shop", "export", (0..8).map(rule).collect());
+    once(&node, &[]).ok();
+    assert!(broker.texts("crowded", 0) == vec![line; 8]);
+}
+
 fn mistakes_keep_the_data_and_name_their_cause(broker: &Broker) {
     let refuse = async || (StatusCode::UNAUTHORIZED, "no client has the secret s+&t");
     let (_issuer, url) = serve(axum::Router::new().fallback(refuse));
-    let stranger = json!({ "tls": { "enable": true, "caCertificate": identity().0 } });
+    let unrelated = json!({ "tls": { "enable": true, "caCertificate": identity().0 } });
     let cases = [
         (
             "password",
@@ -330,7 +390,7 @@ fn mistakes_keep_the_data_and_name_their_cause(broker: &Broker) {
             login("SCRAM-SHA-256", "mistyped-password"),
             "Authentication",
         ),
-        ("authority", Listener::Tls, stranger, "SSL"),
+        ("authority", Listener::Tls, unrelated, "SSL"),
         ("client", Listener::Sasl, oauth(&url, ""), "answered 401"),
         (
             "partition",
@@ -397,7 +457,7 @@ fn a_tenant_is_kept_from_closed_brokers(broker: &Broker) {
             ..resource::Kafka::default()
         };
         let stream = connector
-            .stream(&Destination::Kafka(Box::new(kafka)), false)
+            .stream(&Destination::Kafka(Box::new(kafka)), "shop", false)
             .unwrap();
         let envelope = Envelope {
             source: &Source::default(),
@@ -413,9 +473,8 @@ fn a_tenant_is_kept_from_closed_brokers(broker: &Broker) {
             time: 0,
             is_stderr: false,
         };
-        let sent = broker
-            .runtime
-            .block_on(stream.send(envelope, &[Line { number: 0, record }]));
+        let lines = &[Line { number: 0, record }];
+        let sent = (broker.runtime).block_on(stream.send(&[Part { envelope, lines }]));
         sent.map(|sent| sent.covered)
             .map_err(|error| error.cause().to_owned())
     };

@@ -83,9 +83,9 @@ fn rsyslog_reads_every_part_over_every_transport() {
         );
     }
 
-    let stranger = json!({ "caCertificate": identity().0 });
+    let unrelated = json!({ "caCertificate": identity().0 });
     let rules = [
-        ("stranger", stranger),
+        ("unrelated", unrelated),
         ("system", json!({})),
         ("known", json!({ "caCertificate": certificate })),
     ];
@@ -98,7 +98,7 @@ fn rsyslog_reads_every_part_over_every_transport() {
             .collect(),
     );
     let (_, report) = check_connect(&node);
-    let is_distrusted = ["stranger", "system", "known"]
+    let is_distrusted = ["unrelated", "system", "known"]
         .map(|name| problem_of(&report, name).contains("certificate"));
     assert_eq!(
         (is_distrusted, &report["rules"][0]["name"]),
