@@ -2,25 +2,27 @@
 
 use std::fs;
 use std::path::Path;
-use std::process::Command;
+use std::sync::Arc;
 
+use parking_lot::Mutex;
 use pincer_testbed::node::{NOON, Node, append};
-use pincer_testbed::objects;
+use pincer_testbed::receiver::{Document, serve};
+use pincer_testbed::{objects, state};
 use serde_json::json;
 
-use crate::{counting, exporting, exporting_messages, once, up_to, with};
+use crate::{binary, counting, exporting, exporting_messages, once, up_to, with};
 
 const FIXTURES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../../tests/fixtures");
 
-/// A node as a killed agent left it. `tests/fixtures/README.md` says what it holds.
-fn killed_node() -> Node {
+/// A node as a killed agent left it. `tests/fixtures/README.md` says what each holds.
+fn node_from(fixture: &str) -> Node {
     let node = Node::default();
-    let copy = Command::new("cp")
-        .arg("-R")
-        .arg(format!("{FIXTURES}/state-1/."))
-        .arg(node.path(""))
-        .status();
-    assert!(copy.unwrap().success());
+    state::copy(&Path::new(FIXTURES).join(fixture), &node.path("")).unwrap();
+    node
+}
+
+fn killed_node() -> Node {
+    let node = node_from("state-1");
     fs::rename(node.path("sinks/export.json"), node.path("export.json")).unwrap();
     node
 }
@@ -77,6 +79,120 @@ fn stored_rules_of_format_1_run_when_their_manifest_is_gone() {
         "{:?}",
         delivered.keys()
     );
+}
+
+/// The node of `state-1-half-sent`, with its stream's server back at a new address.
+struct HalfSent {
+    node: Node,
+    documents: Arc<Mutex<Vec<Document>>>,
+}
+
+impl HalfSent {
+    /// The first line whose object has no name yet.
+    const UNNAMED: u64 = 40;
+    /// This line and the later ones were spooled but never committed, so they are read again.
+    const UNCOMMITTED: u64 = 110;
+    const END: u64 = 120;
+
+    fn new() -> Self {
+        let node = node_from("state-1-half-sent");
+        let documents = Arc::<Mutex<Vec<_>>>::default();
+        let stored = documents.clone();
+        let url = serve(move |request| {
+            request.bulk(|document| {
+                stored.lock().push(document);
+                201
+            })
+        });
+        let sink = fs::read_to_string(node.path("sinks/export.json")).unwrap();
+        node.write(
+            "sinks/export.json",
+            sink.replace("http://127.0.0.1:1", &url.unwrap()),
+        );
+        node.pod("shop", "web-1").count(115..Self::END);
+        Self { node, documents }
+    }
+
+    fn due(&self, file: &str) -> Vec<String> {
+        let list = fs::read_to_string(self.node.path("due").join(file)).unwrap();
+        list.lines().map(str::to_owned).collect()
+    }
+
+    /// Runs the agent to its end, and checks both destinations.
+    fn finish(&self, was_killed: bool) {
+        let metrics = once(&self.node, &[]).ok();
+        for name in ["state_damage_total", "lost_bytes_total", "gaps_total"] {
+            assert_eq!(
+                metrics.sum(&format!("pincer_{name}"), &[]),
+                Some(0),
+                "{name}"
+            );
+        }
+
+        let mut bucket = objects::read(&self.node.path("out/bucket"));
+        assert_eq!(objects::sorted_numbers(&bucket), up_to(Self::END));
+        bucket.retain(|_, body| objects::numbers_in(body)[0] < Self::UNCOMMITTED);
+        let due = self.due("objects.txt");
+        assert_eq!(bucket.len(), due.len(), "{:?}", bucket.keys());
+        for ((key, body), due) in bucket.iter().zip(&due) {
+            // A kill may come between the claim of a new name and its record, which costs a suffix.
+            let may_differ = was_killed && objects::numbers_in(body)[0] >= Self::UNNAMED;
+            let has_suffix = key.starts_with(&due.replace(".log", "-"));
+            assert!(key == due || may_differ && has_suffix, "{key} is not {due}");
+        }
+
+        let numbered = |Document { index, id, log }: &Document| {
+            (
+                objects::numbers_in(log.as_bytes())[0],
+                format!("{index} {id} {log}"),
+            )
+        };
+        let mut sent = Vec::from_iter(self.documents.lock().iter().map(numbered));
+        sent.sort();
+        if was_killed {
+            // The request that was under way is repeated.
+            sent.dedup();
+        }
+        let (numbers, documents): (Vec<_>, Vec<_>) = sent.into_iter().unzip();
+        let spooled = numbers.partition_point(|&number| number < Self::UNCOMMITTED);
+        assert_eq!(documents[..spooled], self.due("documents.txt"));
+        assert_eq!(
+            numbers[spooled..],
+            Vec::from_iter(Self::UNCOMMITTED..Self::END)
+        );
+    }
+}
+
+#[test]
+fn half_sent_state_of_format_1_delivers_what_is_due_under_the_same_names_and_ids() {
+    HalfSent::new().finish(false);
+}
+
+#[test]
+fn kills_during_the_migration_from_format_1_change_nothing_that_is_delivered() {
+    // The first rounds die in the migration's first steps, and the last while they deliver.
+    for most_changes in [1, 3, 6, 12, 24] {
+        let half_sent = HalfSent::new();
+        for _ in 0..4 {
+            let changes = fastrand::u32(1..=most_changes);
+            state::kill_after_changes(binary(), &half_sent.node, changes).unwrap();
+            let format = state::format(&half_sent.node).unwrap();
+            println!(
+                "killed after {changes} of at most {most_changes} changes, in format {format}"
+            );
+        }
+        half_sent.finish(true);
+    }
+}
+
+/// This is what makes an older agent refuse the folder.
+#[test]
+fn a_migrated_checkpoint_names_format_2() {
+    let HalfSent { node, .. } = HalfSent::new();
+    let checkpoint = || fs::read(node.path("state/checkpoint")).unwrap();
+    assert!(checkpoint().starts_with(b"pincer-state 1 "));
+    once(&node, &[]).ok();
+    assert!(checkpoint().starts_with(b"pincer-state 2 "));
 }
 
 #[test]
