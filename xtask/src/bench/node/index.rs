@@ -3,6 +3,7 @@
 use std::collections::HashSet;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
+use std::time::Instant;
 
 use anyhow::{Result, anyhow};
 use pincer_testbed::receiver::serve;
@@ -30,11 +31,14 @@ impl Index {
         let shared = seen.clone();
         let url = serve(move |request| {
             shared.requests.fetch_add(1, SeqCst);
+            let arrived = Instant::now();
             request.bulk(|document| {
                 shared.documents.fetch_add(1, SeqCst);
                 if let Some((number, age)) = read_stamp(&document.log)
                     && let Ok(mut numbers) = shared.numbers.lock()
                 {
+                    // The time that this server takes to parse is not the agent's.
+                    let age = age.saturating_sub(arrived.elapsed());
                     shared
                         .longest_micros
                         .fetch_max(age.as_micros() as u64, SeqCst);
