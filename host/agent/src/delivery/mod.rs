@@ -13,4 +13,6 @@ mod sender;
 mod senders;
 
 pub(crate) use attempt::Services;
+#[cfg(test)]
+pub(crate) use sender::{Finished, Sender};
 pub(crate) use senders::Senders;

@@ -300,6 +300,14 @@ impl Sender {
         })
     }
 
+    /// For a caller that does not wait for a permit.
+    #[cfg(test)]
+    pub fn try_delivery(&mut self, now: Instant) -> Option<BoxFuture<'static, Finished>> {
+        let (server, bytes) = self.wanted_permit(now)?;
+        let mut permit = self.services.limiter.request(&self.rule, server, bytes);
+        self.start_delivery(permit.try_recv().ok()?, now)
+    }
+
     pub(super) fn start_delivery(
         &mut self,
         permit: Permit,

@@ -44,7 +44,7 @@ pub(crate) async fn filter(
 }
 
 pub(crate) struct Job {
-    pub(super) rule: Arc<RuleHandle>,
+    pub rule: Arc<RuleHandle>,
     pub(super) version: Arc<Version>,
     pub(super) source: Arc<pincer_sandbox::Source>,
     pub(super) key: LogKey,
