@@ -1,4 +1,5 @@
-//! Pincer's resource types, manifest loading, validation and source selection.
+//! Pincer's resource types, manifest loading, validation and source selection. An internal part of
+//! the `pincer` binary, with no stable API.
 //!
 //! A sink takes three forms. [`resource`] has it as written. [`validate()`] turns that into
 //! [`Rule`]s, which the agent runs, and [`Problem`]s. [`Manifest`] does both for a file, and gives

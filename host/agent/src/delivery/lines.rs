@@ -31,7 +31,7 @@ const COPIES: usize = 3;
 const MOST_NAMES: usize = 64;
 
 pub(super) fn memory_for(bytes: u64) -> usize {
-    FIXED_MEMORY + COPIES * bytes.min(ATTEMPT_BYTES) as usize
+    FIXED_MEMORY + COPIES * bytes.clamp(SOURCE_BYTES, ATTEMPT_BYTES) as usize
 }
 
 pub(super) fn bytes_for(permit: &Permit) -> u64 {

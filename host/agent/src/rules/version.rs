@@ -112,7 +112,12 @@ impl Target {
                     zone
                 ]);
                 TargetKind::Bucket(Arc::new(BucketTarget {
-                    bucket: usable(connector.bucket(store, sink.is_admin), destination)?,
+                    bucket: usable(
+                        connector
+                            .for_tenant(&sink.namespace)
+                            .bucket(store, sink.is_admin),
+                        destination,
+                    )?,
                     address,
                     layout: layout.clone(),
                     format: export.format,
