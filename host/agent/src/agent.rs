@@ -111,6 +111,7 @@ impl Parts {
         let env = Environment {
             settings: settings.clone(),
             clock: clock.clone(),
+            epoch: clock.now(),
             plans: plans.clone(),
             sandbox: sandbox.clone(),
             tail: Tail::new(settings.tail.clone()),
@@ -215,6 +216,7 @@ impl Agent {
             committer: Arc::new(Committer {
                 settings: env.settings.clone(),
                 spool: parts.spool.clone(),
+                epoch: env.epoch,
                 counters: env.counters.clone(),
                 series: env.series.clone(),
                 deliver: Box::new(move |segments| recipients.deliver(segments, false)),

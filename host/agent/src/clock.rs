@@ -1,6 +1,6 @@
 //! The time, which tests simulate.
 
-use std::time::{Instant, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
 pub(crate) trait Clock: Send + Sync {
     fn now(&self) -> Instant;
@@ -17,4 +17,10 @@ impl Clock for SystemClock {
     fn wall(&self) -> SystemTime {
         SystemTime::now()
     }
+}
+
+/// The next multiple of `interval` after `epoch`. Those who share an epoch wake together.
+pub(crate) fn next_tick(epoch: Instant, interval: Duration, now: Instant) -> Instant {
+    let into = now.duration_since(epoch).as_nanos() % interval.as_nanos();
+    now + interval - Duration::from_nanos(into as u64)
 }

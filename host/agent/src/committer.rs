@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use parking_lot::{Condvar, Mutex};
 use pincer_spool::{Spool, Written};
 
+use crate::clock::next_tick;
 use crate::liveness::Heartbeat;
 use crate::metrics::{NodeCounters, RateLimit, SeriesTable};
 use crate::settings::Settings;
@@ -47,6 +48,8 @@ impl CommitSignal {
 pub(crate) struct Committer {
     pub settings: Arc<Settings>,
     pub spool: Arc<Spool>,
+    /// The workers' own.
+    pub epoch: Instant,
     pub counters: Arc<NodeCounters>,
     pub series: Arc<SeriesTable>,
     /// Takes the segments that each commit has lengthened or sealed.
@@ -70,7 +73,8 @@ impl Committer {
         let mut last = Instant::now();
         let (mut compact_at, mut expire_at) = (last + interval * COMPACT_EVERY, last);
         loop {
-            signal.wait_until(last + interval);
+            // Just after the workers have polled, so that lines do not wait out both intervals.
+            signal.wait_until(next_tick(self.epoch + interval / 5, interval, last));
             if signal.is_stopped.load(Relaxed) {
                 return;
             }

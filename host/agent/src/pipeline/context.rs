@@ -23,6 +23,8 @@ use crate::watches::Watches;
 pub(crate) struct Environment {
     pub settings: Arc<Settings>,
     pub clock: Arc<dyn Clock>,
+    /// Refreshes fall on multiples of their interval from here.
+    pub epoch: Instant,
     pub plans: Arc<Plans>,
     pub sandbox: Sandbox,
     pub tail: Tail,

@@ -14,6 +14,7 @@ use super::jobs::Job;
 use super::output::LogKey;
 use super::progress::Progress;
 use super::source::FollowedSource;
+use crate::clock::next_tick;
 use crate::discovery::{Kind, Listing};
 use crate::metrics::Describe;
 use crate::rules::plan::{Plan, PlannedRule};
@@ -41,8 +42,6 @@ pub(super) struct FollowedFolder {
     pub next_refresh: Option<Instant>,
     /// The last time at which all of its logs were known, and whether that was the last refresh.
     last_complete: (Option<Instant>, bool),
-    /// Refreshes fall on multiples of their interval from here, so that folders share a wake-up.
-    epoch: Instant,
     /// What is left of [`PATIENCE`].
     patience: Duration,
     skipped: u64,
@@ -57,7 +56,6 @@ impl FollowedFolder {
         listing: Option<Listing>,
         saved: Option<Progress>,
         notifier: Arc<Notifier>,
-        epoch: Instant,
     ) -> Option<Self> {
         let (place, owner) = match (&listing, &saved) {
             (Some(listing), _) => (
@@ -111,7 +109,6 @@ impl FollowedFolder {
             last_refresh: None,
             next_refresh: Some(now),
             last_complete: (listing.and_then(|listing| listing.appeared), false),
-            epoch,
             patience: PATIENCE,
             skipped: 0,
         })
@@ -218,9 +215,7 @@ impl FollowedFolder {
             .for_each(|source| source.forget_rules(plan));
         self.last_complete.1 = false;
         self.assigned = Some(plan.readers(&self.identity.owner.namespace).clone());
-        self.next_refresh = self
-            .tick(turn, Duration::from_secs(10))
-            .filter(|_| !self.is_listed);
+        self.next_refresh = tick(turn, Duration::from_secs(10)).filter(|_| !self.is_listed);
     }
 
     /// Finds out whether any rule wants the folder.
@@ -300,17 +295,12 @@ impl FollowedFolder {
             true => env.settings.commit_interval * 2 / 3,
             false => self.subscription.rescan_interval(),
         };
-        self.next_refresh = self.tick(turn, interval);
+        self.next_refresh = tick(turn, interval);
         turn.backlog.refresh_in = if is_newly_watched {
             Some(Duration::ZERO)
         } else {
             refresh.again_in
         };
-    }
-
-    fn tick(&self, turn: &Turn<'_>, interval: Duration) -> Option<Instant> {
-        let into = turn.now.duration_since(self.epoch).as_nanos() % interval.as_nanos();
-        (!turn.is_finishing).then(|| turn.now + interval - Duration::from_nanos(into as u64))
     }
 
     fn refresh_after(&mut self, turn: &Turn<'_>, wait: Duration) {
@@ -377,6 +367,17 @@ impl FollowedFolder {
             .for_each(|source| source.give_up_suspects(turn));
     }
 
+    #[cfg(test)]
+    pub fn inspect(&self, last_turn: Instant) -> super::Inspection {
+        let cursors = || self.sources.values().flat_map(FollowedSource::cursors);
+        super::Inspection {
+            state: self.folder.state(),
+            positions: cursors().map(|(id, cursor)| (id, cursor.done())).collect(),
+            jobs: cursors().filter(|(_, it)| it.is_filtering()).count(),
+            last_turn,
+        }
+    }
+
     /// Its positions. The output that goes with them is added to `output`.
     pub fn progress(&mut self, output: &mut Vec<Written>) -> Progress {
         self.sources
@@ -394,4 +395,8 @@ impl FollowedFolder {
                 .collect(),
         }
     }
+}
+
+fn tick(turn: &Turn<'_>, interval: Duration) -> Option<Instant> {
+    (!turn.is_finishing).then(|| next_tick(turn.env.epoch, interval, turn.now))
 }

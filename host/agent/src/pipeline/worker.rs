@@ -64,7 +64,6 @@ pub(crate) struct Worker {
     /// The folders that come next, until when, and why.
     pass: (VecDeque<Arc<str>>, Instant, Reason),
     last_reason: Reason,
-    epoch: Instant,
     last_stage: Option<Instant>,
     has_unstaged_work: bool,
     is_finishing: bool,
@@ -101,7 +100,6 @@ impl Worker {
             saved,
             pass: (VecDeque::new(), now, Reason::Due),
             last_reason: Reason::Due,
-            epoch: now,
             last_stage: None,
             has_unstaged_work: false,
             is_finishing: settings.once,
@@ -208,6 +206,13 @@ impl Worker {
             .all(|scheduled| scheduled.folder.is_settled())
     }
 
+    #[cfg(test)]
+    pub fn inspect(&self) -> BTreeMap<Arc<str>, super::Inspection> {
+        (self.folders.iter())
+            .map(|(key, it)| (key.clone(), it.folder.inspect(it.last_turn)))
+            .collect()
+    }
+
     fn is_done(&self) -> bool {
         let is_idle = || {
             self.pass.0.is_empty()
@@ -270,15 +275,14 @@ impl Worker {
             let notifier = Notifier::new(move |is_urgent| {
                 drop(inbox.send(Message::Hint(hinted.clone(), is_urgent)))
             });
-            let folder =
-                FollowedFolder::new(&self.env, key.clone(), listing, saved, notifier, self.epoch);
+            let folder = FollowedFolder::new(&self.env, key.clone(), listing, saved, notifier);
             let scheduled = folder.map(|folder| Scheduled {
                 folder,
                 backlog: Backlog {
                     is_busy: true,
                     ..Backlog::default()
                 },
-                last_turn: self.epoch,
+                last_turn: self.env.epoch,
                 sealed: Vec::new(),
                 has_moved: false,
             });

@@ -55,6 +55,7 @@ impl Live {
         let ((inbox, messages), (reports, events)) = (mpsc::channel(), mpsc::channel());
         let env = Environment {
             clock: Arc::new(SystemClock),
+            epoch: Instant::now(),
             plans: Arc::default(),
             sandbox,
             tail: Tail::new(settings.tail.clone()),
