@@ -109,7 +109,12 @@ impl Document {
     /// torn and a write needs no new disk blocks.
     pub fn store(&self, json: &[u8]) -> io::Result<()> {
         let mut bytes = envelope(FORMAT_VERSION, json);
-        let file = private_file().create(true).open(&self.previous)?;
+        // A previous copy without a current one would look like damage after a kill.
+        let draft = match self.current.exists() {
+            true => self.previous.clone(),
+            false => self.current.with_extension("first"),
+        };
+        let file = private_file().create(true).open(&draft)?;
         let old_len = file.metadata()?.len();
         let new_len = bytes.len() as u64;
         if old_len > 2 * new_len + SPARE_BYTES {
@@ -124,17 +129,11 @@ impl Document {
         file.sync_data()?;
 
         self.faults.check(Step::SwapState)?;
-        if rustix::fs::renameat_with(
-            CWD,
-            &self.previous,
-            CWD,
-            &self.current,
-            RenameFlags::EXCHANGE,
-        )
-        .is_err()
+        if rustix::fs::renameat_with(CWD, &draft, CWD, &self.current, RenameFlags::EXCHANGE)
+            .is_err()
         {
             // The first write, or a file system that cannot swap.
-            fs::rename(&self.previous, &self.current)?;
+            fs::rename(&draft, &self.current)?;
             if let Ok(next) = private_file().create(true).open(&self.previous) {
                 reserve(&next, new_len);
             }
