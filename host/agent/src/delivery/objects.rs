@@ -39,6 +39,9 @@ struct Naming {
     /// The line after this part, unless it is the last.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     until: Option<u64>,
+    /// Of the lines that the key was chosen for.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    hash: Option<u64>,
 }
 
 impl Naming {
@@ -183,7 +186,12 @@ pub(super) async fn name(
     let plan = move |attempt: &Attempt, segment| {
         let mut part = Part::load(attempt, segment);
         if part.naming.is_for(&bucket) {
-            return Plan::Named(part);
+            let differs = |hash| part.summary().is_ok_and(|now| now.hash as u64 != hash);
+            if !part.naming.hash.is_some_and(differs) {
+                return Plan::Named(part);
+            }
+            // What damage has left must not overwrite the whole, which may have arrived.
+            part.naming.clashes += 1;
         }
         match part.plan(most_bytes) {
             Ok(Some(summary)) => Plan::Unnamed(part, summary),
@@ -287,7 +295,7 @@ fn choose_key(
     if naming.fingerprint != target.fingerprint {
         (naming.fingerprint, naming.clashes) = (target.fingerprint, 0);
     }
-    naming.key = name.key(None)?;
+    (naming.key, naming.hash) = (name.key(None)?, Some(summary.hash as u64));
     if naming.clashes > 0
         || name.needs_suffix(&part.segment.segment.source.pod)
         || !attempt
