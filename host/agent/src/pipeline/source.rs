@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use pincer_spec::{Selection, Source};
 use pincer_spool::Written;
-use pincer_tail::{Batch, Log, LossReason, Multiline, Position};
+use pincer_tail::{Batch, Log, Multiline, Position, Reader};
 
 use super::binding::{Binding, Subject, is_gone};
 use super::context::{Reason, Turn};
@@ -352,12 +352,17 @@ impl FollowedSource {
             .filter(|binding| is_unreadable && !binding.is_dormant())
         {
             binding.give_up_suspects(turn, &self.subject);
-            let bytes = log.lag_bytes(&binding.cursor.done());
-            binding.rule.count_loss(
-                LossReason::RotatedAway.as_str(),
-                bytes,
-                &*self.subject.source,
-            );
+            // Only a reader can tell lost bytes from gaps, and it has no file left to wait for.
+            let (source, mut batch) = (&*self.subject.source, Batch::default());
+            let (mut reader, mut has_more) = (Reader::new(binding.cursor.done(), None), true);
+            while has_more {
+                let (scratch, wall) = (&mut turn.resources.scratch, turn.env.clock.wall());
+                has_more = (reader.read(log, scratch, &mut batch, wall)).is_ok_and(|it| it.more);
+                self.tailed.count(&turn.env.counters, source, &batch);
+                for (reason, bytes) in batch.notes().lost_bytes.iter() {
+                    binding.rule.count_loss(reason.as_str(), bytes, source);
+                }
+            }
         }
         is_unreadable
     }
@@ -377,6 +382,11 @@ impl FollowedSource {
         self.bindings
             .iter_mut()
             .for_each(|binding| binding.collect(seal, output));
+    }
+
+    #[cfg(test)]
+    pub fn cursors(&self) -> impl Iterator<Item = (pincer_spool::RuleId, &Cursor)> {
+        (self.bindings.iter()).map(|binding| (binding.rule.id, &binding.cursor))
     }
 
     pub fn saved(&self) -> Vec<SavedCursor> {

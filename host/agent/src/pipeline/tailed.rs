@@ -22,6 +22,11 @@ impl Tailed {
         if batch.start().has_reached(&first) && last.has_reached(&batch.end()) {
             return;
         }
+        // What a reader has jumped over is not counted yet, and may hold a gap.
+        let first = match last.has_reached(&batch.start()) {
+            true => first,
+            false => batch.start(),
+        };
         self.counted = Some((first, last.max(batch.end())));
         counters.count_notes(batch.notes(), source);
         if batch.start().has_reached(&last) {
