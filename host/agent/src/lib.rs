@@ -21,6 +21,8 @@ mod delivery;
 mod discovery;
 mod liveness;
 mod metrics;
+#[cfg(test)]
+mod model;
 mod output;
 mod pipeline;
 mod quota;

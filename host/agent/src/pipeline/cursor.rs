@@ -4,6 +4,9 @@
 //! aside, was counted as lost, or lies before the rule's start. Only `pass` moves the position
 //! forward, and it always gives the losses on the way.
 
+#[cfg(test)]
+mod tests;
+
 use std::time::{Duration, Instant};
 
 use pincer_export::Backoff;

@@ -24,3 +24,13 @@ pub(crate) use jobs::filter;
 pub(crate) use output::{LogKey, Output, Room, Writer};
 pub(crate) use progress::{Progress, Saved};
 pub(crate) use worker::{Message, Worker};
+
+/// One folder of a worker, as the model test sees it.
+#[cfg(test)]
+pub(crate) struct Inspection {
+    pub state: pincer_tail::FolderState,
+    pub positions: Vec<(pincer_spool::RuleId, pincer_tail::Position)>,
+    /// Those in the guest pool, or on their way back.
+    pub jobs: usize,
+    pub last_turn: std::time::Instant,
+}
