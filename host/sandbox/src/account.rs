@@ -276,18 +276,21 @@ impl Shortage {
 pub(crate) struct Charge {
     account: Account,
     bytes: usize,
+    is_builtin: bool,
 }
 
 impl Charge {
-    pub fn new(account: &Account) -> Self {
+    pub fn new(account: &Account, is_builtin: bool) -> Self {
         Self {
             account: account.clone(),
             bytes: 0,
+            is_builtin,
         }
     }
 
+    /// For something that a module causes.
     pub fn of(account: &Account, bytes: usize) -> Result<Self, Shortage> {
-        let mut charge = Self::new(account);
+        let mut charge = Self::new(account, false);
         charge.grow(bytes).map(|()| charge)
     }
 
@@ -304,7 +307,8 @@ impl Charge {
         if !tenant.allows(before, after) {
             return Err(Shortage::Tenant);
         }
-        if !node.allows(before, after) {
+        if !node.allows(before, after) || !(self.is_builtin || node.leaves_room_for_builtins(bytes))
+        {
             return Err(Shortage::Node);
         }
         tenant.record(before, after);

@@ -135,10 +135,15 @@ impl Cache {
         let component = component.map_err(|error| io::Error::other(format!("{error:#}")))?;
         // Eviction goes by this time. A read-only cache still serves.
         let _ = file.set_modified(SystemTime::now());
+        let memory_bytes = match is_mapped {
+            // The kernel can drop mapped instructions and read them again.
+            true => code_bytes as usize - component.text().len(),
+            false => code_bytes as usize * COPIES,
+        };
         Ok(Loaded {
             component,
             footprint: u64::from_le_bytes(footprint) as usize,
-            memory_bytes: code_bytes as usize * if is_mapped { 1 } else { COPIES },
+            memory_bytes,
         })
     }
 

@@ -43,6 +43,15 @@ impl MemoryBudget {
         (self.used - before).saturating_add(after) <= self.capacity - kept_free
     }
 
+    /// Whether `bytes` more leave the part that modules may not take. Many small ones could else keep
+    /// every tenant's patterns and templates from running.
+    pub fn leaves_room_for_builtins(&self, bytes: usize) -> bool {
+        let room = (self.capacity / 16)
+            .max(2 * self.reserve)
+            .min(self.capacity / 4);
+        self.used.saturating_add(bytes) <= self.capacity - room
+    }
+
     pub fn is_ample(&self) -> bool {
         self.used < self.capacity / 8
     }

@@ -64,8 +64,8 @@ impl Meter {
         Self {
             account: account.clone(),
             is_user_code,
-            stack: Charge::new(account),
-            memory: Charge::new(account),
+            stack: Charge::new(account, !is_user_code),
+            memory: Charge::new(account, !is_user_code),
             memory_limit,
             refusal: None,
             output: Output::default(),

@@ -255,7 +255,7 @@ impl Findings {
             .queue
             .iter()
             .filter(|other| other.step == step && !other.is_confirmed);
-        let mut charge = Charge::new(account);
+        let mut charge = Charge::new(account, false);
         // A line without room is kept uncharged: the caller gives up the suspects at a suspension.
         let has_room = charge.grow(text.len() + SUSPECT_BYTES).is_ok();
         let outcome = match has_room && before.count() + 1 < FAILURES_TO_SUSPEND {

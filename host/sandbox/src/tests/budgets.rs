@@ -31,6 +31,32 @@ fn a_hoarder_exhausts_neither_its_siblings_nor_other_tenants() {
 }
 
 #[test]
+fn many_small_modules_leave_room_for_a_neighbours_template() {
+    let sandbox = sandbox_with(Limits {
+        node_memory: 32 * MIB,
+        ..unthrottled()
+    });
+    let small = spec(&sandbox, &["filter/keep-all"]);
+    let start = || {
+        sandbox
+            .chain(&sandbox.account("tenant", "rule"), &small)
+            .ok()
+    };
+    let chains: Vec<_> = std::iter::from_fn(start).collect();
+    assert!(chains.len() > 20);
+
+    let template = PathSpec::Template("/a".into());
+    let mut renderer = sandbox
+        .path(&sandbox.account("neighbour", "rule"), &template)
+        .unwrap();
+    let (rule, source, time) = Default::default();
+    assert_eq!(
+        block_on(renderer.directory(&rule, &source, &time)).unwrap(),
+        "/a"
+    );
+}
+
+#[test]
 fn a_shortage_of_memory_blames_no_line() {
     let sandbox = sandbox_with(Limits {
         tenant_memory: 16 * MIB,
