@@ -53,8 +53,8 @@ agent:
   env: []
   resources:
     requests: {cpu: 100m, memory: 128Mi}
-    # Room for the default caps: 2 GiB of guests, and two compilers of 1 GiB.
-    limits: {memory: 4608Mi}
+    # The agent derives its caps from this. 256Mi is the least; modules in JavaScript or Python need 1Gi.
+    limits: {memory: 1Gi}
   # For example {type: spc_t}, where SELinux keeps containers from the node's logs.
   seLinuxOptions: {}
   serviceAccountAnnotations: {}

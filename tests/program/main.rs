@@ -15,6 +15,7 @@ mod docs;
 mod export;
 mod isolation;
 mod kube;
+mod memory;
 mod metrics;
 mod modules;
 mod monitoring;

@@ -33,21 +33,21 @@ pub struct RuleLimits {
         default_value_t = 8
     )]
     max_rule_modules: usize,
-    /// One module's file
-    #[arg(long, env = "PINCER_MAX_MODULE", value_name = "SIZE", default_value = "64MiB", value_parser = size)]
-    max_module: usize,
-    /// One instance's memory
-    #[arg(long, env = "PINCER_MAX_GUEST_MEMORY", value_name = "SIZE", default_value = "64MiB", value_parser = size)]
-    max_guest_memory: usize,
+    /// One module's file [default: 64MiB, or less in an agent with little memory]
+    #[arg(long, env = "PINCER_MAX_MODULE", value_name = "SIZE", value_parser = size)]
+    max_module: Option<usize>,
+    /// One instance's memory [default: 64MiB, or less in an agent with little memory]
+    #[arg(long, env = "PINCER_MAX_GUEST_MEMORY", value_name = "SIZE", value_parser = size)]
+    max_guest_memory: Option<usize>,
     /// CPU time of one call into a guest
     #[arg(long, env = "PINCER_MAX_CALL", value_name = "TIME", default_value = "1s", value_parser = duration)]
     max_call: Duration,
     /// CPU time to compile one module
     #[arg(long, env = "PINCER_MAX_COMPILE", value_name = "TIME", default_value = "60s", value_parser = duration)]
     max_compile: Duration,
-    /// Memory to compile one module
-    #[arg(long, env = "PINCER_MAX_COMPILE_MEMORY", value_name = "SIZE", default_value = "1GiB", value_parser = size)]
-    max_compile_memory: usize,
+    /// Memory to compile one module [default: 1GiB, or less in an agent with little memory]
+    #[arg(long, env = "PINCER_MAX_COMPILE_MEMORY", value_name = "SIZE", value_parser = size)]
+    max_compile_memory: Option<usize>,
     /// Where compiled code is kept [default: pincer/code in the user's cache folder]
     #[arg(long, env = "PINCER_CACHE_DIR", value_name = "DIR")]
     cache_dir: Option<PathBuf>,
@@ -65,23 +65,27 @@ impl RuleLimits {
 
     /// With no CPU share, as for a command that ends by itself.
     pub fn sandbox_limits(&self) -> Limits {
-        Limits {
-            call: self.max_call,
-            guest_memory: self.max_guest_memory,
-            module_bytes: self.max_module,
-            compile_time: self.max_compile,
-            compile_memory: self.max_compile_memory,
-            tenant_cores: None,
-            ..Limits::default()
-        }
+        self.sandbox_limits_for_lines(0)
     }
 
     /// With room for a transform to double a line of `max_line` bytes.
     pub fn sandbox_limits_for_lines(&self, max_line: usize) -> Limits {
-        let base = self.sandbox_limits();
+        self.sandbox_limits_over(Limits::default(), max_line)
+    }
+
+    /// The same, with `defaults` for the flags that are not given.
+    pub fn sandbox_limits_over(&self, defaults: Limits, max_line: usize) -> Limits {
         Limits {
-            rewritten_line_bytes: base.rewritten_line_bytes.max(max_line.saturating_mul(2)),
-            ..base
+            call: self.max_call,
+            guest_memory: self.max_guest_memory.unwrap_or(defaults.guest_memory),
+            module_bytes: self.max_module.unwrap_or(defaults.module_bytes),
+            compile_time: self.max_compile,
+            compile_memory: self.max_compile_memory.unwrap_or(defaults.compile_memory),
+            rewritten_line_bytes: defaults
+                .rewritten_line_bytes
+                .max(max_line.saturating_mul(2)),
+            tenant_cores: None,
+            ..defaults
         }
     }
 

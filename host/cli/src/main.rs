@@ -17,10 +17,14 @@ mod tenancy;
 mod test;
 mod units;
 
+use std::backtrace::{Backtrace, BacktraceStatus};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
+
+/// As Rust gives for a panic on the main thread.
+const PANIC_CODE: i32 = 101;
 
 /// A WebAssembly-extensible log sink runtime for Kubernetes
 #[derive(Parser)]
@@ -66,7 +70,11 @@ enum Command {
 
 fn main() -> ExitCode {
     let Cli { command, logging } = Cli::parse();
-    logging.install(matches!(command, Command::Run(_) | Command::Operator(_)));
+    let is_server = matches!(command, Command::Run(_) | Command::Operator(_));
+    logging.install(is_server);
+    if is_server {
+        exit_on_panic();
+    }
     let outcome = match command {
         Command::Demo(args) => demo::run(&args),
         Command::Run(args) => run::run(*args),
@@ -88,6 +96,27 @@ fn main() -> ExitCode {
         }
         ExitCode::FAILURE
     })
+}
+
+/// A server without one of its threads or tasks would look healthy, while a restart loses nothing.
+fn exit_on_panic() {
+    let print = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        let backtrace = Backtrace::capture();
+        if tracing::enabled!(tracing::Level::ERROR) {
+            tracing::error!(
+                thread = std::thread::current().name(),
+                place = panic.location().map(tracing::field::display),
+                cause = panic.payload_as_str(),
+                backtrace = (backtrace.status() == BacktraceStatus::Captured)
+                    .then(|| tracing::field::display(&backtrace)),
+                "stopping after a panic; this is a bug in Pincer, so please report it"
+            );
+        } else {
+            print(panic);
+        }
+        std::process::exit(PANIC_CODE);
+    }));
 }
 
 fn long_version() -> String {
@@ -132,6 +161,33 @@ mod tests {
             }
         }
         command.get_subcommands().for_each(assert_variables);
+    }
+
+    /// Started again with a place as its last argument, this test panics there.
+    #[test]
+    fn a_panic_on_a_thread_or_in_a_task_is_logged_and_ends_the_process() {
+        const NAME: &str = "tests::a_panic_on_a_thread_or_in_a_task_is_logged_and_ends_the_process";
+        const PLACES: [&str; 2] = ["on-a-thread", "in-a-task"];
+        if let Some(place) = std::env::args().find(|argument| PLACES.contains(&&**argument)) {
+            Cli::parse_from(["pincer", "crd"]).logging.install(true);
+            exit_on_panic();
+            match &*place {
+                "on-a-thread" => _ = std::thread::spawn(|| panic!("a bug")).join(),
+                _ => _ = run::serve(async { Ok(tokio::spawn(async { panic!("a bug") }).await) }),
+            }
+            // Libtest's own code for a failure is the same as a panic's.
+            std::process::exit(0);
+        }
+        for place in PLACES {
+            let mut command = std::process::Command::new(std::env::current_exe().unwrap());
+            let output = command.args(["--exact", NAME, place]).output().unwrap();
+            let log = String::from_utf8_lossy(&output.stderr);
+            assert_eq!(output.status.code(), Some(PANIC_CODE), "{place}: {log}");
+            assert!(
+                log.contains("stopping after a panic") && log.contains("a bug\""),
+                "{log}"
+            );
+        }
     }
 
     #[test]

@@ -1,6 +1,8 @@
 //! `pincer run`: the agent.
 
+mod cgroup;
 mod cluster;
+mod memory;
 
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
@@ -9,6 +11,7 @@ use std::time::Duration;
 
 use anyhow::Context;
 use pincer_agent::{Agent, Feed, FileFeed, Outcome, Settings};
+use pincer_sandbox::Limits;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::signal::unix::{SignalKind, signal};
 
@@ -119,6 +122,9 @@ struct Waits {
 #[derive(clap::Args)]
 #[command(next_help_heading = "Limits on tenants and the node")]
 struct NodeLimits {
+    /// The memory that the agent has, from which the other limits' defaults follow [default: its container's limit]
+    #[arg(long, env = "PINCER_MAX_MEMORY", value_name = "SIZE", value_parser = size)]
+    max_memory: Option<usize>,
     /// One line or multi-line record; a longer one is cut
     #[arg(long, env = "PINCER_MAX_LINE", value_name = "SIZE", default_value = "1MiB", value_parser = size)]
     max_line: usize,
@@ -141,13 +147,13 @@ struct NodeLimits {
         default_value_t = 20_000
     )]
     max_tenant_series: usize,
-    /// A tenant's guest memory
-    #[arg(long, env = "PINCER_MAX_TENANT_MEMORY", value_name = "SIZE", default_value = "512MiB", value_parser = size)]
-    max_tenant_memory: usize,
+    /// A tenant's guest memory [default: 512MiB, or less in an agent with little memory]
+    #[arg(long, env = "PINCER_MAX_TENANT_MEMORY", value_name = "SIZE", value_parser = size)]
+    max_tenant_memory: Option<usize>,
     /// A tenant's undelivered output
     #[arg(long, env = "PINCER_MAX_TENANT_SPOOL", value_name = "SIZE", default_value = "1GiB", value_parser = size)]
     max_tenant_spool: usize,
-    /// Cores for a tenant's own modules; not applied with --once
+    /// Cores for a tenant's modules and costly patterns; not applied with --once
     #[arg(
         long,
         env = "PINCER_MAX_TENANT_CPU",
@@ -155,9 +161,9 @@ struct NodeLimits {
         default_value_t = 0.5
     )]
     max_tenant_cpu: f64,
-    /// All guest memory
-    #[arg(long, env = "PINCER_MAX_NODE_MEMORY", value_name = "SIZE", default_value = "2GiB", value_parser = size)]
-    max_node_memory: usize,
+    /// All guest memory [default: 2GiB, or less in an agent with little memory]
+    #[arg(long, env = "PINCER_MAX_NODE_MEMORY", value_name = "SIZE", value_parser = size)]
+    max_node_memory: Option<usize>,
     /// All undelivered output
     #[arg(long, env = "PINCER_MAX_NODE_SPOOL", value_name = "SIZE", default_value = "10GiB", value_parser = size)]
     max_node_spool: usize,
@@ -230,14 +236,26 @@ impl Args {
         })
     }
 
-    fn sandbox_limits(&self) -> pincer_sandbox::Limits {
-        let limits = &self.node_limits;
-        pincer_sandbox::Limits {
-            tenant_memory: limits.max_tenant_memory,
-            node_memory: limits.max_node_memory,
-            tenant_cores: (!self.once).then_some(limits.max_tenant_cpu),
-            ..self.rule_limits.sandbox_limits_for_lines(limits.max_line)
+    /// The sandbox's limits. They and the caps in `settings` are made to fit in the agent's memory.
+    fn divide_memory(&self, settings: &mut Settings) -> Limits {
+        let flags = &self.node_limits;
+        let memory = flags.max_memory.or_else(cgroup::memory_limit);
+        let mut defaults = Limits::default();
+        if let Some(memory) = memory {
+            memory::fit(memory, settings, &mut defaults);
         }
+        let limits = Limits {
+            tenant_memory: flags.max_tenant_memory.unwrap_or(defaults.tenant_memory),
+            node_memory: flags.max_node_memory.unwrap_or(defaults.node_memory),
+            tenant_cores: (!self.once).then_some(flags.max_tenant_cpu),
+            ..self
+                .rule_limits
+                .sandbox_limits_over(defaults, flags.max_line)
+        };
+        if let Some(memory) = memory {
+            memory::report(memory, settings, &limits);
+        }
+        limits
     }
 }
 
@@ -245,6 +263,7 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     // The reader sizes its table of open files by this limit.
     raise_file_limit();
     let mut settings = args.settings()?;
+    let sandbox_limits = args.divide_memory(&mut settings);
     let options = args.clusters.options()?;
     let manifests = FileFeed::new(
         args.sinks.clone(),
@@ -270,8 +289,7 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
             },
         };
         let agent = Agent::start(settings, feed, || {
-            args.rule_limits
-                .sandbox(args.sandbox_limits(), Some(spare_cache))
+            args.rule_limits.sandbox(sandbox_limits, Some(spare_cache))
         })
         .await?;
         let observer = agent.observer();
