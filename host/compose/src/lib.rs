@@ -1,5 +1,6 @@
 //! Makes one self-contained component of a rule: the built-in filter, the rule's modules, its path
 //! component and their configuration.
+//! An internal part of the `pincer` binary, with no stable API.
 //!
 //! Each step is wrapped in a link, an instance of `builtin-filters/rule`, which calls the step and
 //! then the next link. The first link's exports are the result's.

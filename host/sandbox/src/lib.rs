@@ -1,4 +1,5 @@
 //! Runs Pincer's rules as WebAssembly components, within limits.
+//! An internal part of the `pincer` binary, with no stable API.
 //!
 //! A [`Sandbox`] compiles and caches [`Module`]s. Each rule opens an [`Account`], which holds its
 //! part of its tenant's memory and CPU. With it the sandbox builds the rule's [`Chain`] (the

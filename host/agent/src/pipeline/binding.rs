@@ -11,7 +11,7 @@ use pincer_tail::{Batch, Log};
 
 use super::context::{Reason, Turn};
 use super::cursor::{BatchAction, Cursor, Event, SuspectAction};
-use super::jobs::{Admission, Job};
+use super::jobs::{Admission, Job, TenantBatch};
 use super::output::{LogKey, Room, Writer};
 use crate::metrics::Describe;
 use crate::rules::handle::RuleHandle;
@@ -202,10 +202,10 @@ impl Binding {
         &mut self,
         turn: &mut Turn<'_>,
         subject: &Subject,
-        batch: Arc<Arc<Batch>>,
+        batch: Arc<TenantBatch>,
     ) -> Option<Box<Job>> {
         let version = self.version()?.clone();
-        self.handle(turn, subject, Event::Submitted { batch: &batch }, None);
+        self.handle(turn, subject, Event::Submitted { batch: &batch.0 }, None);
         Some(Box::new(Job {
             rule: self.rule.clone(),
             version,
@@ -233,10 +233,11 @@ impl Binding {
                 return;
             }
         };
-        let (batch, hold) = (&**job.batch, processed.hold);
+        let (batch, hold) = (&*job.batch.0, processed.hold);
         if !self.write(turn, subject, batch, &processed.kept) {
             return;
         }
+        let has_handled_any = !processed.kept.indexes.is_empty() || !processed.set_aside.is_empty();
         self.set_aside(turn, subject, processed.set_aside);
         self.suspects = std::mem::take(&mut job.suspects);
         let event = match processed.suspend {
@@ -246,6 +247,7 @@ impl Binding {
                 hold,
                 end: processed.end,
                 is_log_gone: is_gone(log),
+                has_handled_any,
             },
         };
         self.handle(turn, subject, event, processed.suspend.as_ref());

@@ -74,6 +74,8 @@ pub(super) enum Event<'a> {
         hold: Hold,
         end: usize,
         is_log_gone: bool,
+        /// Before that, it kept a line or handled one that followed a failure.
+        has_handled_any: bool,
     },
     /// A guest could not run at all.
     Interrupted,
@@ -191,11 +193,13 @@ impl Cursor {
                 hold,
                 end,
                 is_log_gone,
+                has_handled_any,
             } => {
                 self.hold(batch, hold);
                 self.pass(batch, end, &mut actions);
                 if is_log_gone {
-                    self.failures().last_tries += 1;
+                    let tries = &mut self.failures().last_tries;
+                    *tries = if has_handled_any { 1 } else { *tries + 1 };
                     self.release(&mut actions);
                 } else {
                     let until = self.suspend(now, &mut actions);

@@ -43,13 +43,15 @@ pub(crate) async fn filter(
         .await
 }
 
+/// One tenant's hold on a batch, so that its last job can refund that.
+pub(super) struct TenantBatch(pub Arc<Batch>);
+
 pub(crate) struct Job {
     pub rule: Arc<RuleHandle>,
     pub(super) version: Arc<Version>,
     pub(super) source: Arc<pincer_sandbox::Source>,
     pub(super) key: LogKey,
-    /// The outer `Arc` is one tenant's, so that its last job can refund the batch.
-    pub(super) batch: Arc<Arc<Batch>>,
+    pub(super) batch: Arc<TenantBatch>,
     pub(super) suspects: Suspects,
     /// `None` until it has run.
     pub(super) outcome: Option<Result<Processed, Interrupted>>,
@@ -59,7 +61,7 @@ impl Job {
     async fn run(&mut self) {
         let (account, version) = (&self.rule.account, &self.version);
         let throttled = account.throttled_seconds();
-        self.outcome = Some(filter(version, &self.source, &self.batch, &mut self.suspects).await);
+        self.outcome = Some(filter(version, &self.source, &self.batch.0, &mut self.suspects).await);
         if !version.is_heavy.load(Relaxed) {
             version.chain.lock().await.rest();
         }
@@ -156,7 +158,7 @@ impl Jobs {
     /// The job always comes back through `reply`, and then goes to [`Self::refund`].
     /// `is_first` says that no other job of its tenant has this batch.
     pub fn submit(&mut self, mut job: Box<Job>, is_first: bool) {
-        let batch = job.batch.capacity_bytes();
+        let batch = job.batch.0.capacity_bytes();
         self.rules.entry(job.rule.number).or_default().bytes += JOB_BYTES + batch;
         let bytes = JOB_BYTES + if is_first { batch } else { 0 };
         match self.tenants.get_mut(&job.rule.name.namespace) {
@@ -174,7 +176,7 @@ impl Jobs {
     /// Gives the batch back, if this was the last job that had it.
     pub fn refund(&mut self, job: Box<Job>) -> Option<Batch> {
         let Job { rule, batch, .. } = *job;
-        let (batch_bytes, last) = (batch.capacity_bytes(), Arc::into_inner(batch));
+        let (batch_bytes, last) = (batch.0.capacity_bytes(), Arc::into_inner(batch));
         let bytes = JOB_BYTES + if last.is_some() { batch_bytes } else { 0 };
         self.bytes -= bytes;
         if let Some(tenant) = self.tenants.get_mut(&rule.name.namespace) {
@@ -191,7 +193,7 @@ impl Jobs {
                 self.rules.remove(&rule.number);
             }
         }
-        Arc::into_inner(last?)
+        Arc::into_inner(last?.0)
     }
 
     /// A folder that has waited for room which is now there, or which its rule's jobs cannot make.

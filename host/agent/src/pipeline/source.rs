@@ -10,7 +10,7 @@ use pincer_tail::{Batch, Log, Multiline, Position, Reader};
 use super::binding::{Binding, Subject, is_gone};
 use super::context::{Reason, Turn};
 use super::cursor::{Cursor, Event};
-use super::jobs::{Job, lines};
+use super::jobs::{Job, TenantBatch, lines};
 use super::output::LogKey;
 use super::patterns::{Answer, Request};
 use super::progress::SavedCursor;
@@ -300,14 +300,14 @@ impl FollowedSource {
 
     fn submit(&mut self, turn: &mut Turn<'_>, batch: Arc<Batch>, mut indexes: Vec<usize>) {
         indexes.sort_by_key(|&index| &self.bindings[index].rule.name.namespace);
-        let mut tenants: Option<(Arc<RuleName>, Arc<Arc<Batch>>)> = None;
+        let mut tenants: Option<(Arc<RuleName>, Arc<TenantBatch>)> = None;
         for index in indexes {
             let binding = &mut self.bindings[index];
             let name = &binding.rule.name;
             tenants.take_if(|(other, _)| other.namespace != name.namespace);
             let is_first = tenants.is_none();
             let (_, shared) =
-                tenants.get_or_insert_with(|| (name.clone(), Arc::new(batch.clone())));
+                tenants.get_or_insert_with(|| (name.clone(), Arc::new(TenantBatch(batch.clone()))));
             if let Some(job) = binding.job(turn, &self.subject, shared.clone()) {
                 turn.resources.jobs.submit(job, is_first);
             }

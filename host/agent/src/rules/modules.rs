@@ -164,7 +164,7 @@ fn read_capped(reader: impl Read, max_bytes: usize) -> io::Result<Vec<u8>> {
     let mut bytes = Vec::new();
     if reader.take(max_bytes as u64 + 1).read_to_end(&mut bytes)? > max_bytes {
         return Err(io::Error::other(format!(
-            "it is larger than the limit of {max_bytes} bytes"
+            "it is larger than the limit of {max_bytes} bytes, which --max-module or a higher memory limit for the agent raises"
         )));
     }
     Ok(bytes)

@@ -94,7 +94,7 @@ impl FetchError {
     fn too_large(max_bytes: usize) -> Self {
         Self::lasting(
             format!("it is larger than the limit of {max_bytes} bytes"),
-            "build it with `pincer module build`, which strips it, or ask for a higher limit",
+            "build it with `pincer module build`, which strips it, or have the agent's memory limit or --max-module raised",
         )
     }
 }

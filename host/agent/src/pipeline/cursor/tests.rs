@@ -69,6 +69,7 @@ fn failure(batch: &Batch, is_log_gone: bool) -> Event<'_> {
         hold: Hold::From(1),
         end: 2,
         is_log_gone,
+        has_handled_any: false,
     }
 }
 
@@ -201,4 +202,21 @@ fn a_module_gets_only_its_last_tries_on_a_log_that_is_gone() {
     }
     assert_eq!(read(&mut cursor, second, None).batch, BatchAction::SetAside);
     assert_eq!(cursor.done(), second.end());
+}
+
+#[test]
+fn a_module_that_handles_lines_between_its_failures_sees_all_of_a_log_that_is_gone() {
+    let [batch, _] = &batches();
+    let mut cursor = Cursor::new(batch.start(), None);
+    for _ in 0..3 * LAST_TRIES {
+        assert_eq!(read(&mut cursor, batch, None).batch, BatchAction::Filter);
+        let event = Event::GuestFailed {
+            batch,
+            hold: Hold::From(1),
+            end: 2,
+            is_log_gone: true,
+            has_handled_any: true,
+        };
+        cursor.handle(event, Instant::now());
+    }
 }
