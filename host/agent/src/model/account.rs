@@ -4,7 +4,7 @@
 
 use std::time::SystemTime;
 
-use super::kubelet::{Pod, Record};
+use super::kubelet::{Line, Pod, Record};
 use super::rules::Rule;
 
 /// Where a cursor stands in standard output and in standard error.
@@ -87,9 +87,13 @@ impl Account {
     /// A line has been through a version with this `include` and this module.
     pub fn filter(&mut self, pod: &Pod, numbers: &[usize], version: [&str; 2], is_kept: bool) {
         let Record { line, first, .. } = pod.records[numbers[0]];
-        let is_history =
-            numbers[0] < self.seen && self.since[1].is_some_and(|since| line.time < since);
-        self.has_begun |= !is_history;
+        let is_old = |line: Line| self.since[1].is_some_and(|since| line.time < since);
+        // The line that ended the history may have been lost before it was filtered.
+        let may_have_begun = |it: &Record| pod.files[it.file].is_deleted && !is_old(it.line);
+        self.has_begun = self.has_begun
+            || numbers[0] >= self.seen
+            || !is_old(line)
+            || pod.records.iter().any(may_have_begun);
         assert!(self.has_begun, "{numbers:?} is history, and was read");
 
         let is_wanted = line.colour.contains(version[0]);
@@ -122,7 +126,7 @@ impl Account {
     /// Gives a fate to each record that the cursor has newly passed. Returns for each file the
     /// numbers of bytes that the agent may have counted as lost, and whether it owes a gap.
     ///
-    /// There is one such number, unless the loss begins among records that were not wanted or, as
+    /// There is one such number, unless the loss begins among records that were not kept or, as
     /// `docs/sources.md` allows, that the other stream had passed.
     pub fn pass(&mut self, pod: &Pod, marks: Marks) -> (Vec<Vec<u64>>, bool) {
         let (before, mut owes_gap) = (std::mem::replace(&mut self.marks, marks), false);
@@ -159,7 +163,7 @@ impl Account {
                 _ => Some(Fate::Lost),
             };
             entry.fate = entry.fate.or(fate);
-            let was_read = std::mem::take(&mut entry.is_just_read) || fate == Some(Fate::SetAside);
+            let was_read = std::mem::take(&mut entry.is_just_read);
             owes_gap |= fate == Some(Fate::Unseen);
             let is_deleted = pod.files[record.file].is_deleted;
             assert!(
