@@ -307,10 +307,10 @@ fn promtool_accepts_the_metrics() {
         .unwrap()
         .write_all(agent.metrics().0.as_bytes())
         .unwrap();
-    let verdict = promtool.wait_with_output().unwrap();
+    let output = promtool.wait_with_output().unwrap();
     assert!(
-        verdict.status.success(),
+        output.status.success(),
         "{}",
-        String::from_utf8_lossy(&verdict.stderr)
+        String::from_utf8_lossy(&output.stderr)
     );
 }

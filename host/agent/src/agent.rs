@@ -8,29 +8,26 @@ use std::time::{Duration, Instant};
 use std::{io, thread};
 
 use pincer_export::Connector;
+use pincer_rules::{
+    Builder, Clock, Feed, NodeCounters, Plans, Registry, SeriesTable, StoredRule, SystemClock,
+};
 use pincer_sandbox::Sandbox;
 use pincer_spool::{OpenError, Recovered, Spool};
 use pincer_tail::Tail;
 use tokio::sync::oneshot;
 use xxhash_rust::xxh3::xxh3_64;
 
-use crate::clock::{Clock, SystemClock};
 use crate::committer::{CommitSignal, Committer};
-use crate::delivery::{Senders, Services};
 use crate::discovery::{Kind, Listings};
-use crate::metrics::{NodeCounters, SeriesTable};
 use crate::output::SpoolOutput;
 use crate::pipeline::{Environment, Message, Saved, Worker};
 use crate::quota::Quota;
-use crate::rules::feed::Feed;
-use crate::rules::plan::Plans;
-use crate::rules::registry::{Builder, Registry};
-use crate::rules::stored::StoredRule;
 use crate::server;
 use crate::settings::Settings;
 use crate::shutdown::Shutdown;
 use crate::status::Observer;
 use crate::watches::Watches;
+use pincer_delivery::{Senders, Services};
 
 /// How long a start waits for rules to be built, so that most begin together and share their reads.
 const FIRST_BUILDS: Duration = Duration::from_secs(3);
@@ -138,8 +135,15 @@ impl Parts {
             clock,
         };
         Self {
-            services: Services::new(settings.clone(), spool.clone(), series, sandbox),
-            registry: Registry::new(settings, builder, spool.clone(), counters, plans, feed),
+            services: Services::new(settings.for_delivery(), spool.clone(), series, sandbox),
+            registry: Registry::new(
+                settings.for_rules(),
+                builder,
+                spool.clone(),
+                counters,
+                plans,
+                feed,
+            ),
             env,
             spool,
             shutdown,
@@ -200,11 +204,11 @@ impl Agent {
         let (spool, recovered) =
             Spool::open(&settings.state_dir, settings.faults.clone()).map_err(StartError::from)?;
         let parts = Parts::new(settings, spool, sandbox()?, feed, Arc::new(SystemClock));
-        let (env, commits) = (&parts.env, parts.commits.clone());
+        let (env, commits, shutdown) = (&parts.env, parts.commits.clone(), parts.shutdown.clone());
         let senders = Senders::new(
             parts.services.clone(),
             env.plans.clone(),
-            parts.shutdown.clone(),
+            move || shutdown.has_begun(),
             move || commits.hurry(),
         );
         let recipients = senders.clone();

@@ -6,11 +6,10 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
+use pincer_rules::{NodeCounters, RateLimit, SeriesTable, next_tick};
 use pincer_spool::{Spool, Written};
 
-use crate::clock::next_tick;
 use crate::liveness::Heartbeat;
-use crate::metrics::{NodeCounters, RateLimit, SeriesTable};
 use crate::settings::Settings;
 use crate::shutdown::Shutdown;
 

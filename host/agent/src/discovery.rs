@@ -7,13 +7,11 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::{self, Receiver};
 use std::time::{Duration, Instant};
 
+use pincer_rules::{Clock, NodeCounters, Plan, Plans, RateLimit};
 use pincer_spec::{EMPTY_DIR_CONTAINER, SourceType};
 use pincer_tail::{Found, Place, PodDir, find_empty_dirs, find_node_folders, find_pods};
 use serde::{Deserialize, Serialize};
 
-use crate::clock::Clock;
-use crate::metrics::{NodeCounters, RateLimit};
-use crate::rules::plan::{Plan, Plans};
 use crate::settings::Settings;
 use crate::watches::{Notifier, Subscription, Watches};
 

@@ -5,17 +5,15 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
+use pincer_rules::{Family, RuleHandle, Series, SeriesTable, Version};
 use pincer_sandbox::Kept;
 use pincer_spec::{Record, Source};
 use pincer_spool::{Frames, Spool, Written};
 use pincer_tail::Batch;
 
 use crate::committer::CommitSignal;
-use crate::metrics::{Family, Series, SeriesTable};
 use crate::pipeline::{LogKey, Output, Progress, Room, Writer};
 use crate::quota::Quota;
-use crate::rules::handle::RuleHandle;
-use crate::rules::version::Version;
 use crate::settings::Settings;
 use crate::shutdown::Shutdown;
 

@@ -3,9 +3,8 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use crate::rules::handle::RuleHandle;
-use crate::rules::health::{Room, Trouble};
-use crate::rules::plan::Plans;
+use pincer_rules::{Plans, RuleHandle, SpoolRoom, Trouble};
+
 use crate::settings::Settings;
 
 /// How long "no room" is taken on trust, since finding it out visits every rule.
@@ -28,8 +27,8 @@ impl Quota {
         } = *self.settings;
         let own = [rule.spool.bytes(), rule.spool.segments()];
         match rule.health.with(|condition| condition.room) {
-            Room::UpTo(most) if own[0] < most[0] && own[1] < most[1] => return true,
-            Room::None { at, bytes } if bytes == own[0] && now < at + RECHECK => return false,
+            SpoolRoom::UpTo(most) if own[0] < most[0] && own[1] < most[1] => return true,
+            SpoolRoom::None { at, bytes } if bytes == own[0] && now < at + RECHECK => return false,
             _ => {}
         }
         let plan = self.plans.current();
@@ -65,8 +64,8 @@ impl Quota {
             .map(|limit| 1 + limit / 16 / rules);
         rule.health.with(|condition| {
             condition.room = match full {
-                None => Room::UpTo([own[0] + bytes, own[1] + segments]),
-                Some(_) => Room::None {
+                None => SpoolRoom::UpTo([own[0] + bytes, own[1] + segments]),
+                Some(_) => SpoolRoom::None {
                     at: now,
                     bytes: own[0],
                 },

@@ -2,7 +2,10 @@
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
+
+use pincer_delivery::DeliverySettings;
+use pincer_rules::RuleSettings;
 
 #[derive(Clone)]
 pub struct Settings {
@@ -87,11 +90,21 @@ impl Default for Settings {
 }
 
 impl Settings {
-    /// Whether a rule that was deleted at this time is past its retention.
-    pub(crate) fn has_expired(&self, deleted: Option<SystemTime>, now: SystemTime) -> bool {
-        deleted
-            .and_then(|deleted| now.duration_since(deleted).ok())
-            .is_some_and(|age| age >= self.deleted_rule_retention)
+    pub(crate) fn for_rules(&self) -> RuleSettings {
+        RuleSettings {
+            policy: self.policy.clone(),
+            once: self.once,
+            tenant_rules: self.tenant_rules,
+            deleted_rule_retention: self.deleted_rule_retention,
+        }
+    }
+
+    pub(crate) fn for_delivery(&self) -> DeliverySettings {
+        DeliverySettings {
+            node: self.node.clone(),
+            commit_interval: self.commit_interval,
+            buffer_bytes: self.buffer_bytes / 8 * 5,
+        }
     }
 
     /// Of `buffer_bytes`, for one worker's batches in the guest pool.
@@ -102,10 +115,5 @@ impl Settings {
     /// Of `buffer_bytes`, for one worker's unfinished lines.
     pub(crate) fn reader_bytes(&self) -> usize {
         self.job_bytes() / 2
-    }
-
-    /// Of `buffer_bytes`, for requests and uploads.
-    pub(crate) fn delivery_bytes(&self) -> usize {
-        self.buffer_bytes / 8 * 5
     }
 }

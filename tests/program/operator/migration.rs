@@ -150,7 +150,7 @@ fn replicas_that_disagree_write_once_each(cluster: &Cluster, lenient: &Server) {
     let strict = Server::start(cluster, &["--max-sink-rules=1"]);
     cluster.apply(&sink("default", "disputed", json!([counting("a"), counting("b")])).to_string());
     let writes = |operator: &Server| operator.log().matches("default/disputed is").count();
-    lenient.wait_for("both verdicts", || {
+    lenient.wait_for("both statuses", || {
         writes(lenient) > 0 && writes(&strict) > 0
     });
     // Both have seen the other's write by the time that they have agreed on later sinks.

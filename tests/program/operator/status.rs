@@ -150,7 +150,7 @@ fn a_tenant_that_stalls_or_nests_without_end_delays_no_other() {
         "lobstersink/deep",
         "-o=jsonpath={.status.conditions[0].reason}",
     ];
-    operator().wait_for("a verdict", || cluster().kubectl(&reason) == "Invalid");
+    operator().wait_for("a status", || cluster().kubectl(&reason) == "Invalid");
     let listed = operator().call(
         &deep_token,
         "GET",

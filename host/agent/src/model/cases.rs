@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use pincer_rules::Clock;
 use pincer_spec::Pods;
 use pincer_spool::Step;
 use serde_json::json;
@@ -16,7 +17,6 @@ use super::receiver::{Mood, OBJECT_BYTES};
 use super::rules::{Kind, Spec};
 use super::world::World;
 use crate::RuleState;
-use crate::clock::Clock;
 use crate::pipeline::Environment;
 
 impl World {

@@ -7,19 +7,18 @@ use std::time::{Duration, Instant, SystemTime};
 
 use parking_lot::Mutex;
 use pincer_export::BoxFuture;
+use pincer_rules::{Clock, RuleHandle};
 use pincer_spool::{Faults, RuleId, Spool, Step, Written};
 use tokio::runtime::Runtime;
 
-use super::rules::{Declared, SANDBOX};
+use super::rules::{Declared, DeclaredFeed, SANDBOX};
 use super::spy::{Notes, Spy};
 use crate::Settings;
 use crate::agent::Parts;
-use crate::clock::Clock;
-use crate::delivery::{Finished, Sender};
 use crate::discovery::{Discovery, Kind};
 use crate::pipeline::{Inspection, Message, Worker};
-use crate::rules::handle::RuleHandle;
 use crate::watches::Watches;
+use pincer_delivery::{Finished, Sender};
 
 pub struct SimulatedClock(Instant, Mutex<Duration>);
 
@@ -109,7 +108,7 @@ impl Process {
         let faults = Faults::new(move |step| disk.lock().check(step));
         let (spool, mut recovered) = Spool::open(&settings.state_dir, faults).unwrap();
         feed.lock().is_read = false;
-        let (feed, notes) = (Box::new(feed.clone()), Arc::default());
+        let (feed, notes) = (Box::new(DeclaredFeed(feed.clone())), Arc::default());
         let sandbox = SANDBOX.clone();
         let mut parts = Parts::new(settings.clone(), spool, sandbox, feed, clock.clone());
         // Hints come in real time. Without them, folders are polled.

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use fastrand::Rng;
+use pincer_rules::Clock;
 use pincer_spool::Step;
 
 use super::account::Fate;
@@ -11,7 +12,6 @@ use super::kubelet::Line;
 use super::receiver::{Mood, OBJECT_BYTES};
 use super::rules::{Kind, Spec};
 use super::world::World;
-use crate::clock::Clock;
 use crate::pipeline::Worker;
 
 const SEEDS: u64 = 12;

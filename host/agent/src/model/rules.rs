@@ -80,9 +80,11 @@ pub struct Declared {
     pub pods: Option<Arc<Pods>>,
 }
 
-impl Feed for Arc<Mutex<Declared>> {
+pub struct DeclaredFeed(pub Arc<Mutex<Declared>>);
+
+impl Feed for DeclaredFeed {
     fn rules(&mut self) -> Option<Declaration> {
-        let mut declared = self.lock();
+        let mut declared = self.0.lock();
         (!std::mem::replace(&mut declared.is_read, true)).then(|| Declaration {
             rules: declared.rules.iter().map(|it| it.0.clone()).collect(),
             modules: MODULES.clone(),
@@ -92,11 +94,11 @@ impl Feed for Arc<Mutex<Declared>> {
     }
 
     fn pods(&mut self) -> Option<Arc<Pods>> {
-        self.lock().pods.take()
+        self.0.lock().pods.take()
     }
 
     fn start(&self, id: RuleId) -> Option<DateTime<Utc>> {
-        let rules = &self.lock().rules;
+        let rules = &self.0.lock().rules;
         let (_, start) = rules.iter().find(|(it, _)| rule_id(&it.rule) == id)?;
         start.map(Into::into)
     }

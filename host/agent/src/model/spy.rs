@@ -5,14 +5,13 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use parking_lot::Mutex;
+use pincer_rules::{RuleHandle, Version};
 use pincer_sandbox::Kept;
 use pincer_spec::Source;
 use pincer_spool::{Frames, RuleId, Written};
 use pincer_tail::Batch;
 
 use crate::pipeline::{LogKey, Output, Progress, Room, Writer};
-use crate::rules::handle::RuleHandle;
-use crate::rules::version::Version;
 
 #[derive(Default)]
 pub struct Notes {

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use pincer_rules::Clock;
 use pincer_spool::Step;
 use pincer_testbed::metrics::Metrics;
 use tempfile::TempDir;
@@ -15,7 +16,6 @@ use super::oracle::{Oracle, Scene};
 use super::process::{Disk, Process, SimulatedClock};
 use super::receiver::{Mood, Receiver};
 use super::rules::{Declared, Kind, Rule, Spec};
-use crate::clock::Clock;
 use crate::pipeline::{Message, Worker};
 use crate::{RuleState, RuleStatus, Settings, rule_id};
 

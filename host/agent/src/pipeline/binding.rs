@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::Duration;
 
+use pincer_rules::{Describe, PlannedRule, RuleHandle, Trouble, Version};
 use pincer_sandbox::{Fault, Hold, Kept, SetAside, Suspects};
 use pincer_spec::Source;
 use pincer_spool::Written;
@@ -13,11 +14,6 @@ use super::context::{Reason, Turn};
 use super::cursor::{BatchAction, Cursor, Event, SuspectAction};
 use super::jobs::{Admission, Job, TenantBatch};
 use super::output::{LogKey, Room, Writer};
-use crate::metrics::Describe;
-use crate::rules::handle::RuleHandle;
-use crate::rules::health::Trouble;
-use crate::rules::plan::PlannedRule;
-use crate::rules::version::Version;
 
 const SPOOL_RETRY: Duration = Duration::from_millis(250);
 const JOB_RETRY: Duration = Duration::from_millis(50);
@@ -96,9 +92,7 @@ impl Binding {
                         .writer(&self.rule, version, &subject.source, &subject.key);
                 Role::Active(version.clone(), writer)
             }
-            None if planned
-                .is_some_and(|rule| rule.version.is_none() && rule.deleted.is_none()) =>
-            {
+            None if planned.is_some_and(|rule| rule.version.is_none() && !rule.is_deleted) => {
                 Role::Waiting
             }
             None => Role::Dormant,

@@ -4,6 +4,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use pincer_rules::{Clock, NodeCounters, Plans, SeriesTable};
 use pincer_sandbox::Sandbox;
 use pincer_spool::{Frames, Written};
 use pincer_tail::{Batch, Scratch, Tail};
@@ -11,10 +12,7 @@ use pincer_tail::{Batch, Scratch, Tail};
 use super::jobs::Jobs;
 use super::output::Output;
 use super::patterns::Patterns;
-use crate::clock::Clock;
 use crate::discovery::{Discovery, Kind};
-use crate::metrics::{NodeCounters, SeriesTable};
-use crate::rules::plan::Plans;
 use crate::settings::Settings;
 use crate::watches::Watches;
 

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use pincer_rules::{Describe, Plan, PlannedRule, next_tick};
 use pincer_spec::Source;
 use pincer_spool::Written;
 use pincer_tail::Folder;
@@ -14,10 +15,7 @@ use super::jobs::Job;
 use super::output::LogKey;
 use super::progress::Progress;
 use super::source::FollowedSource;
-use crate::clock::next_tick;
 use crate::discovery::{Kind, Listing};
-use crate::metrics::Describe;
-use crate::rules::plan::{Plan, PlannedRule};
 use crate::watches::{Activity, Notifier, Subscription};
 
 /// How long, in all, a finishing agent lets rotations in a folder play out.

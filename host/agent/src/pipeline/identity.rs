@@ -5,15 +5,13 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
+use pincer_rules::{Describe, Plan, Version};
 use pincer_spec::{Selection, Source, SourceType};
 use pincer_tail::Place;
 
 use super::context::Environment;
 use super::progress::PodFacts;
 use crate::discovery::Owner;
-use crate::metrics::Describe;
-use crate::rules::plan::Plan;
-use crate::rules::version::Version;
 
 pub(super) struct Identity {
     pub place: Arc<Place>,

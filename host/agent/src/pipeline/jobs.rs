@@ -5,13 +5,11 @@ use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use pincer_rules::{RuleHandle, Trouble, Version};
 use pincer_sandbox::{Interrupted, Lines, Processed, Sandbox, Suspects};
 use pincer_tail::Batch;
 
 use super::output::LogKey;
-use crate::rules::handle::RuleHandle;
-use crate::rules::health::Trouble;
-use crate::rules::version::Version;
 
 /// About four full batches.
 const RULE_BYTES: usize = 3 << 19;

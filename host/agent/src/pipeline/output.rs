@@ -4,14 +4,13 @@ use std::io;
 use std::sync::Arc;
 use std::time::Instant;
 
+use pincer_rules::{RuleHandle, Version};
 use pincer_sandbox::Kept;
 use pincer_spec::Source;
 use pincer_spool::{Frames, Written};
 use pincer_tail::Batch;
 
 use super::progress::Progress;
-use crate::rules::handle::RuleHandle;
-use crate::rules::version::Version;
 
 /// A log's folder and its name there, as the spool has them.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]

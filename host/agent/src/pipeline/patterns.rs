@@ -6,12 +6,8 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
+use pincer_rules::{Clock, Plan, RuleHandle, Version};
 use pincer_sandbox::{Group, Kept, Lines, Sandbox};
-
-use crate::clock::Clock;
-use crate::rules::handle::RuleHandle;
-use crate::rules::plan::Plan;
-use crate::rules::version::Version;
 
 /// CPU time that one rule's patterns may take for a batch on a worker, which all tenants share.
 const RULE_DEADLINE: Duration = Duration::from_millis(30);

@@ -3,14 +3,13 @@
 use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 
+use pincer_rules::{NUMBERS_KEY, Numbers, Plan, PlannedRule};
 use pincer_spool::RuleId;
 use pincer_tail::{FolderState, Multiline, Place, Position};
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
 use crate::discovery::Owner;
-use crate::rules::plan::{Plan, PlannedRule};
-use crate::rules::stored::{NUMBERS_KEY, Numbers};
 
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Progress {

@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
+use pincer_rules::Describe;
 use pincer_spec::Source;
 use pincer_tail::{Batch, Log, Multiline, Position, Reader};
 
 use super::context::Turn;
-use crate::metrics::Describe;
 
 /// A reader goes on through this many reads of one long line, as its start may not be kept.
 const READS_PER_LINE: usize = 16;

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Instant;
 
+use pincer_rules::{Plan, RuleName, Version, guest_source};
 use pincer_spec::{Selection, Source};
 use pincer_spool::Written;
 use pincer_tail::{Batch, Log, Multiline, Position, Reader};
@@ -16,10 +17,6 @@ use super::patterns::{Answer, Request};
 use super::progress::SavedCursor;
 use super::readers::Readers;
 use super::tailed::Tailed;
-use crate::metrics::RuleName;
-use crate::rules::plan::Plan;
-use crate::rules::program::guest_source;
-use crate::rules::version::Version;
 
 /// Batches per position before the worker turns to its other logs.
 const ROUNDS: usize = 4;

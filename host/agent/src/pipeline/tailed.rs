@@ -1,11 +1,11 @@
 //! Counts what is read from a log, once however many rules read it apart.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
+use pincer_rules::{Describe, NodeCounters, Series};
 use pincer_spec::Source;
-use pincer_tail::{Batch, Position};
-
-use crate::metrics::{NodeCounters, Series};
+use pincer_tail::{Batch, Notes, Position};
 
 #[derive(Default)]
 pub(super) struct Tailed {
@@ -28,7 +28,7 @@ impl Tailed {
             false => batch.start(),
         };
         self.counted = Some((first, last.max(batch.end())));
-        counters.count_notes(batch.notes(), source);
+        count_notes(counters, batch.notes(), source);
         if batch.start().has_reached(&last) {
             return tailed.add_pair(batch.len() as u64, batch.input_bytes());
         }
@@ -40,6 +40,35 @@ impl Tailed {
                 1,
                 (batch.prefix(line).len() + batch.message(line).len() + 1) as u64,
             );
+        }
+    }
+}
+
+fn count_notes(counters: &NodeCounters, notes: &Notes, source: &Source) {
+    if notes.is_empty() {
+        return;
+    }
+    counters.count_cut("too_long", notes.cut_lines);
+    counters.count_dropped("malformed", notes.malformed_lines);
+    counters.nul_bytes.fetch_add(notes.nul_bytes, Relaxed);
+    counters.gaps.fetch_add(notes.gaps, Relaxed);
+    for (count, what) in [
+        (
+            notes.cut_lines,
+            "lines were cut at the limit; --max-line raises it",
+        ),
+        (
+            notes.malformed_lines,
+            "lines are neither CRI nor Docker records, and were dropped",
+        ),
+        (notes.nul_bytes, "NUL bytes were skipped"),
+        (
+            notes.gaps,
+            "gaps: data may have been deleted before the agent saw it; keep more rotated files",
+        ),
+    ] {
+        if count > 0 && counters.allows(what) {
+            tracing::warn!(source = %source.describe(), "{count} {what}");
         }
     }
 }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::sync::mpsc::{Receiver, Sender};
 use std::time::{Duration, Instant};
 
+use pincer_rules::Plan;
 use pincer_spool::Written;
 
 use super::context::{Backlog, Environment, Reason, Resources, Turn};
@@ -14,7 +15,6 @@ use super::patterns::Patterns;
 use super::progress::Progress;
 use crate::discovery::{Kind, Listings};
 use crate::liveness::Heartbeat;
-use crate::rules::plan::Plan;
 use crate::watches::Notifier;
 
 /// A folder starts no further round of reads after this long.

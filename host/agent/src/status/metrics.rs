@@ -5,12 +5,12 @@ use std::fmt::Write;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Instant;
 
+use pincer_rules::{Family, NodeCounters, SeriesTable};
 use pincer_spool::Usage;
 use pincer_tail::Tail;
 use prometheus::{Registry, TextEncoder};
 
 use super::rule::{RuleState, RuleStatus};
-use crate::metrics::{Family, NodeCounters, SeriesTable};
 
 const LOSS_REASONS: [&str; 7] = [
     "rotated_away",

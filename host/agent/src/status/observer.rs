@@ -4,14 +4,13 @@ use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
+use pincer_rules::{NodeCounters, Plans, SeriesTable};
 use pincer_spool::Usage;
 use serde::Serialize;
 
 use super::metrics::Exposition;
 use super::rule::RuleStatus;
 use crate::liveness::Liveness;
-use crate::metrics::{NodeCounters, SeriesTable};
-use crate::rules::plan::Plans;
 use crate::settings::Settings;
 
 #[derive(Clone, Debug, Serialize)]

@@ -4,11 +4,9 @@ use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::Relaxed;
 
 use chrono::{DateTime, Utc};
+use pincer_rules::{Condition, PlannedRule};
 use pincer_spool::RuleId;
 use serde::Serialize;
-
-use crate::rules::health::Condition;
-use crate::rules::plan::PlannedRule;
 
 #[derive(Clone, Debug, Serialize)]
 #[serde(rename_all = "camelCase")]
@@ -81,7 +79,7 @@ impl RuleState {
 
     fn of(planned: &PlannedRule, condition: &Condition) -> Self {
         match planned.version {
-            None if planned.deleted.is_some() => Self::Deleted,
+            None if planned.is_deleted => Self::Deleted,
             None if condition.is_refused => Self::Invalid,
             None => Self::Starting,
             Some(_) if planned.handle.counts.suspended_cursors.load(Relaxed) > 0 => Self::Suspended,

@@ -7,19 +7,15 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::time::{Duration, Instant};
 
+use pincer_rules::{Plan, PlannedRule, RuleHandle, SeriesTable, SystemClock, Version};
 use pincer_sandbox::{Kept, Sandbox};
 use pincer_spec::{Pods, Source};
 use pincer_spool::Frames;
 use pincer_tail::{Batch, Tail};
 
 use super::{Emit, OpenLog, Reading, Trial};
-use crate::clock::SystemClock;
 use crate::discovery::{Discovery, Kind};
-use crate::metrics::SeriesTable;
 use crate::pipeline::{Environment, LogKey, Message, Output, Worker, Writer};
-use crate::rules::handle::RuleHandle;
-use crate::rules::plan::{Plan, PlannedRule};
-use crate::rules::version::Version;
 use crate::settings::Settings;
 use crate::watches::Watches;
 
@@ -90,7 +86,8 @@ impl Live {
                 handle: rule.handle.clone(),
                 version: Some(rule.version.clone()),
                 sender: None,
-                deleted: None,
+                is_deleted: false,
+                expires: None,
                 is_released: false,
                 awaited: None,
             });

@@ -13,16 +13,15 @@ use std::time::Instant;
 
 use chrono::Utc;
 use pincer_export::Formatter;
+use pincer_rules::{
+    Describe, NodeCounters, Program, RuleHandle, RuleName, Version, guest_source, rule_id,
+};
 use pincer_sandbox::{Kept, SetAside, Suspects, block_on};
 use pincer_spec::{Format, Record, Rule, Selection, Source};
 use pincer_tail::{Batch, Notes};
 use serde::Serialize;
 
-use crate::metrics::{Describe, NodeCounters, RuleName};
 use crate::pipeline;
-use crate::rules::handle::{RuleHandle, rule_id};
-use crate::rules::program::{Program, guest_source};
-use crate::rules::version::Version;
 pub use bench::{Bench, BenchError, Measurement, Sample};
 pub use live::Live;
 use objects::OpenObject;

@@ -3,12 +3,12 @@
 use std::collections::BTreeMap;
 
 use pincer_export::ObjectName;
+use pincer_rules::{Namer, directory};
 use pincer_sandbox::block_on;
 use pincer_spec::{Destination, Record, Source};
 use serde::Serialize;
 
 use super::{Reading, TrialRule};
-use crate::rules::program::{Namer, directory};
 
 /// Objects or names that a tally lists. The rest are still rendered, to find faults.
 const MOST_OBJECTS: usize = 1000;

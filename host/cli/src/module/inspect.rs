@@ -29,21 +29,21 @@ pub struct Args {
 pub fn run(args: &Args) -> anyhow::Result<ExitCode> {
     let sandbox = args.limits.plain_sandbox()?;
     let bytes = read_module(&args.module, sandbox.limits().module_bytes)?;
-    let verdict = judge(&sandbox, &bytes, args.config.as_deref());
-    // What keeps a file from being listed is in the verdict too.
+    let checked = check(&sandbox, &bytes, args.config.as_deref());
+    // What keeps a file from being listed is a refusal too.
     let found = inspect(&bytes).ok();
     let found = found.as_ref();
 
     if args.form.output == Output::Json {
-        let refusal = verdict.as_ref().err();
+        let refusal = checked.as_ref().err();
         print_json(&json!({
             "kind": found.map(|found| found.kind),
             "bytes": bytes.len(),
             "digest": found.map(|found| &found.digest),
             "exports": found.map_or(&[][..], |found| &found.exports),
             "imports": found.map_or(&[][..], |found| &found.imports),
-            "accepted": verdict.is_ok(),
-            "needsConfig": verdict.as_ref().ok(),
+            "accepted": checked.is_ok(),
+            "needsConfig": checked.as_ref().ok(),
             "refusal": refusal.map(|error| json!({ "cause": error.cause, "mend": error.mend })),
         }))?;
     } else {
@@ -63,20 +63,20 @@ pub fn run(args: &Args) -> anyhow::Result<ExitCode> {
             writeln!(out, "exports  {}", list(&found.exports))?;
             writeln!(out, "imports  {}", list(&found.imports))?;
         }
-        match &verdict {
-            Ok(None) => writeln!(out, "verdict  accepted")?,
+        match &checked {
+            Ok(None) => writeln!(out, "checked  accepted")?,
             Ok(Some(why)) => writeln!(
                 out,
-                "verdict  accepted, but a rule must give `config`: {why}"
+                "checked  accepted, but a rule must give `config`: {why}"
             )?,
-            Err(error) => writeln!(out, "verdict  refused: {error}")?,
+            Err(error) => writeln!(out, "checked  refused: {error}")?,
         }
     }
-    Ok(verdict.map_or(ExitCode::FAILURE, |_| ExitCode::SUCCESS))
+    Ok(checked.map_or(ExitCode::FAILURE, |_| ExitCode::SUCCESS))
 }
 
 /// Compiles and starts the module. Gives its objection if it will not start without a `config`.
-fn judge(
+fn check(
     sandbox: &Sandbox,
     bytes: &[u8],
     config: Option<&str>,

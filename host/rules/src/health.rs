@@ -1,0 +1,106 @@
+//! What is going wrong with a rule, for the logs and the status.
+
+use std::time::{Instant, SystemTime};
+
+use parking_lot::Mutex;
+use pincer_sandbox::Fault;
+
+use crate::metrics::RateLimit;
+
+/// Each is logged at its own limited rate, so that a frequent one hides no other.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Trouble {
+    Definition,
+    Suspended,
+    Throttled,
+    SetAside,
+    Delivery,
+    Quota,
+    Disk,
+    Loss,
+}
+
+impl Trouble {
+    const COUNT: usize = Self::Loss as usize + 1;
+}
+
+pub struct Health {
+    rule: String,
+    state: Mutex<State>,
+}
+
+/// What the spool's quota was last found to leave the rule.
+#[derive(Clone, Copy, Default)]
+pub enum SpoolRoom {
+    #[default]
+    Unknown,
+    /// Until it has this many bytes or segments.
+    UpTo([u64; 2]),
+    None {
+        at: Instant,
+        bytes: u64,
+    },
+}
+
+#[derive(Clone, Default)]
+pub struct Condition {
+    /// The newest definition was refused.
+    pub is_refused: bool,
+    pub room: SpoolRoom,
+    pub delivery_failing_since: Option<Instant>,
+    /// It leaves the node, so it holds no log text.
+    pub last_error: Option<(SystemTime, String)>,
+}
+
+#[derive(Default)]
+struct State {
+    condition: Condition,
+    rate_limits: [RateLimit; Trouble::COUNT],
+}
+
+impl Health {
+    pub fn new(rule: String) -> Self {
+        Self {
+            rule,
+            state: Mutex::default(),
+        }
+    }
+
+    /// Keep `look` short: workers ask before every batch.
+    pub fn with<T>(&self, look: impl FnOnce(&mut Condition) -> T) -> T {
+        look(&mut self.state.lock().condition)
+    }
+
+    /// Whether the quota has stopped it, and nothing has been delivered since.
+    pub fn is_out_of_room(&self, spool_bytes: u64) -> bool {
+        self.with(
+            |condition| matches!(condition.room, SpoolRoom::None { bytes, .. } if spool_bytes >= bytes),
+        )
+    }
+
+    pub fn report(&self, trouble: Trouble, message: String) {
+        self.record(trouble, message.clone(), &message);
+    }
+
+    /// For a guest that has seen log text. Only the agent's log gets what it printed.
+    pub fn report_fault(&self, trouble: Trouble, outcome: &str, fault: &Fault) {
+        let shown = format!("{outcome}: {}", fault.without_output());
+        self.record(trouble, shown, &format!("{outcome}: {fault}"));
+    }
+
+    fn record(&self, trouble: Trouble, shown: String, logged: &str) {
+        let mut state = self.state.lock();
+        let is_logged =
+            trouble == Trouble::Definition || state.rate_limits[trouble as usize].allows();
+        state.condition.last_error = Some((SystemTime::now(), shown));
+        drop(state);
+        if is_logged {
+            tracing::error!(rule = %self.rule, "{logged}");
+        }
+    }
+
+    /// A new version gets a fresh start.
+    pub fn accept_definition(&self) {
+        self.with(|condition| condition.last_error = None);
+    }
+}
