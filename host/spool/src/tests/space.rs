@@ -64,11 +64,8 @@ fn the_journal_holds_what_moved_and_stays_bounded() {
     drop(spool);
     let progress = open(folder.path()).1.progress;
     assert_eq!(progress.len(), 250);
-    assert!(
-        progress
-            .values()
-            .all(|stored| stored.get() == value(99).to_string())
-    );
+    let last = value(99).to_string();
+    assert!(progress.values().all(|stored| stored.get() == last));
 }
 
 #[test]
