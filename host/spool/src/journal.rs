@@ -29,6 +29,8 @@ pub(crate) struct Journal {
     faults: Faults,
     /// `None` while the disk lacks some change, so that only a checkpoint can follow.
     file: Option<Arc<File>>,
+    /// The last checkpoint failed. Only a commit tries again, since each attempt writes it all.
+    is_failing: bool,
     len: u64,
     limit: u64,
     /// The sequence that this run began with.
@@ -68,6 +70,7 @@ impl Journal {
             path: folder.join(NAME),
             faults,
             file: None,
+            is_failing: false,
             len: 0,
             limit: 0,
         }
@@ -87,7 +90,7 @@ impl Journal {
     }
 
     /// The changes survive a kill on return, and a power cut after the next sync. After an error
-    /// they are kept, and stored with the next checkpoint.
+    /// they and those that follow are kept, and stored with the next checkpoint.
     pub fn record(&mut self, changes: Vec<Change>) -> io::Result<()> {
         if changes.is_empty() {
             return Ok(());
@@ -98,6 +101,9 @@ impl Journal {
             .into_iter()
             .for_each(|change| self.state.apply(change));
         self.state.sequence = Some(sequence);
+        if self.is_failing {
+            return Ok(());
+        }
         let Some(file) = self.file.take().filter(|_| self.len < self.limit) else {
             return self.store_checkpoint();
         };
@@ -130,6 +136,7 @@ impl Journal {
     }
 
     fn store_checkpoint(&mut self) -> io::Result<()> {
+        self.is_failing = true;
         let file = private_file().create(true).open(&self.path)?;
         let json = serde_json::to_vec(&self.state)?;
         // Both copies, so that the journal continues whichever survives.
@@ -140,6 +147,7 @@ impl Journal {
             file.set_len(self.limit)?;
         }
         reserve(&file, LEAST_BYTES / 2);
+        self.is_failing = false;
         (self.file, self.len, self.synced) = (Some(Arc::new(file)), 0, self.sequence());
         Ok(())
     }

@@ -16,6 +16,8 @@ use crate::{Faults, RuleId, Step};
 
 const FILE_BYTES: u64 = 16 << 20;
 const HEADROOM_BYTES: u64 = 16 << 20;
+/// A segment's record once it has a name: in two checkpoints with their reserves, and the journal.
+const SEGMENT_HEADROOM_BYTES: u64 = 4 << 10;
 /// Bytes that may be written between two looks at the disk's free space.
 const UNCHECKED_BYTES: u64 = 1 << 20;
 
@@ -77,18 +79,18 @@ impl Store {
     }
 
     fn append_block(&self, head: &mut Head, block: Block, bytes: &[u8]) -> io::Result<()> {
-        let len = u64::from(block.len);
-        if head.unchecked_bytes < len {
+        let cost = u64::from(block.len) + SEGMENT_HEADROOM_BYTES * u64::from(block.offset == 0);
+        if head.unchecked_bytes < cost {
             let disk = rustix::fs::statvfs(&self.folder)?;
             let [total, free] =
                 [disk.f_blocks, disk.f_bavail].map(|blocks| blocks.saturating_mul(disk.f_frsize));
-            let room = room_for_lines(total, free);
-            if room < len {
+            let room = room_for_lines(total, free, self.index.lock().total.segments());
+            if room < cost {
                 return Err(rustix::io::Errno::NOSPC.into());
             }
-            head.unchecked_bytes = room.min(len + UNCHECKED_BYTES);
+            head.unchecked_bytes = room.min(cost + UNCHECKED_BYTES);
         }
-        head.unchecked_bytes -= len;
+        head.unchecked_bytes -= cost;
         let (file, appender) = match &mut head.file {
             Some(file) => file,
             none => {
@@ -231,9 +233,9 @@ impl Head {
 
 /// Lines leave the disk only through commits and compactions, so they must never take the space
 /// that those need. A file system that reports no size always has room.
-pub(crate) fn room_for_lines(total: u64, free: u64) -> u64 {
+pub(crate) fn room_for_lines(total: u64, free: u64, segments: u64) -> u64 {
     match total {
         0 => u64::MAX,
-        _ => free.saturating_sub(HEADROOM_BYTES.min(total / 8)),
+        _ => free.saturating_sub(HEADROOM_BYTES.min(total / 8) + segments * SEGMENT_HEADROOM_BYTES),
     }
 }

@@ -113,16 +113,46 @@ fn a_stuck_segment_pins_neither_delivered_bytes_nor_an_extent_for_each_append() 
 #[test]
 fn lines_leave_room_for_the_commit_that_frees_them() {
     const MIB: u64 = 1 << 20;
-    for (total, free, room) in [
-        (1000 * MIB, 17 * MIB, MIB),
-        (1000 * MIB, MIB, 0),
-        (8 * MIB, 2 * MIB, MIB),
-        (0, 0, u64::MAX),
+    for (total, free, segments, room) in [
+        (1000 * MIB, 17 * MIB, 0, MIB),
+        (1000 * MIB, 117 * MIB, 25_600, MIB),
+        (1000 * MIB, MIB, 0, 0),
+        (8 * MIB, 2 * MIB, 0, MIB),
+        (0, 0, 0, u64::MAX),
     ] {
         assert_eq!(
-            store::room_for_lines(total, free),
+            store::room_for_lines(total, free, segments),
             room,
             "{free} of {total}"
         );
     }
+}
+
+#[test]
+fn only_a_commit_tries_a_failed_checkpoint_again() {
+    let folder = tempfile::tempdir().unwrap();
+    let (spool, _) = open(folder.path());
+    let sealed = commit(&spool, 0, [start(&spool, 0..1).unwrap().seal()]).unwrap();
+    drop((sealed, spool));
+
+    let (is_full, attempts) = (Arc::new(Mutex::new(true)), Arc::new(Mutex::new(0)));
+    let (full, seen) = (is_full.clone(), attempts.clone());
+    let faults = Faults::new(move |step| {
+        *seen.lock() += u32::from(step == Step::WriteState);
+        match step == Step::WriteState && *full.lock() {
+            true => Err(std::io::ErrorKind::StorageFull.into()),
+            false => Ok(()),
+        }
+    });
+    let (spool, recovered) = Spool::open::<()>(folder.path(), faults).unwrap();
+    let segment = &*recovered.waiting[0].segment;
+    let start = spool.progress::<u32>(segment).0;
+    (0..50).for_each(|note| _ = spool.advance(&[(segment, start, Some(note))]));
+    assert_eq!(*attempts.lock(), 1);
+    assert!(spool.commit(drop).is_err());
+    *is_full.lock() = false;
+    assert!(spool.commit(drop).unwrap());
+    drop((recovered, spool));
+    let (spool, recovered) = open(folder.path());
+    assert_eq!(spool.progress(&recovered.waiting[0].segment).1, Some(49));
 }
