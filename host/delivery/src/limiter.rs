@@ -12,7 +12,8 @@ use parking_lot::Mutex;
 use pincer_rules::RuleHandle;
 use tokio::sync::oneshot;
 
-const SPARE_DELIVERIES: usize = 32;
+/// Small requests to a distant server need many at once. For large ones, memory is the limit.
+const SPARE_DELIVERIES: usize = 256;
 /// What a permit is good for at least.
 pub(crate) const LEAST_BYTES: usize = 640 << 10;
 
@@ -172,9 +173,10 @@ impl<W> State<W> {
             .values()
             .map(|tenant| tenant.running.len().saturating_sub(1))
             .sum();
-        let free = self
-            .capacity
-            .saturating_sub(self.tenants.values().map(|tenant| tenant.bytes).sum());
+        let used: usize = self.tenants.values().map(|tenant| tenant.bytes).sum();
+        let free = self.capacity.saturating_sub(used);
+        // So that servers that hang do not keep a tenant from its others.
+        let may_exceed = used < self.capacity + self.capacity / 4;
         let candidates = self.tenants.values_mut().filter_map(|tenant| {
             let room = free.min(most_bytes.saturating_sub(tenant.bytes));
             let may_start = |request: &Request<W>| {
@@ -184,7 +186,7 @@ impl<W> State<W> {
                     .filter(|&&server| server == request.server)
                     .count();
                 let has_memory = room >= request.bytes.min(LEAST_BYTES)
-                    || (on_server == 0 && tenant.bytes < most_bytes + LEAST_BYTES);
+                    || (on_server == 0 && may_exceed && tenant.bytes < most_bytes + LEAST_BYTES);
                 tenant.running.is_empty()
                     || (spares < SPARE_DELIVERIES
                         && tenant.running.len() < most
@@ -243,10 +245,23 @@ mod tests {
         let mut first: Vec<_> = granted[..100].iter().map(|&(tenant, _)| tenant).collect();
         first.sort_unstable();
         first.dedup();
-        assert_eq!((first.len(), granted.len()), (100, 100 + SPARE_DELIVERIES));
+        assert_eq!(first.len(), 100);
         assert!(
-            granted.iter().map(|(_, bytes)| bytes).sum::<usize>()
-                <= 60 * MIB + granted.len() * LEAST_BYTES
+            granted.iter().map(|(_, bytes)| bytes).sum::<usize>() <= 60 * MIB + 100 * LEAST_BYTES
         );
+    }
+
+    #[test]
+    fn many_tenants_each_get_several_small_deliveries_to_one_server() {
+        let mut state = State::new(60 * MIB);
+        let tenants: Vec<&'static str> = (0..10).map(|n| &*n.to_string().leak()).collect();
+        for &tenant in &tenants {
+            (0..20).for_each(|_| state.enqueue(tenant, 1, LEAST_BYTES, tenant));
+        }
+        let granted = grant_all(&mut state);
+        for tenant in tenants {
+            let count = granted.iter().filter(|(to, _)| *to == tenant).count();
+            assert!(count >= 9, "{count}");
+        }
     }
 }

@@ -22,6 +22,10 @@ use crate::limiter::{LEAST_BYTES, Permit};
 const CLASHES: u64 = 3;
 /// No server's size limit is below this, so a smaller object is not at fault for its size.
 const SMALL_OBJECT: u64 = 1024;
+/// What an upload takes beside its body, if that is in memory.
+const REQUEST_BYTES: usize = 128 << 10;
+/// Any other upload has a thread. It keeps this much of its permit, so that there are few.
+const THREAD_BYTES: usize = 2 << 20;
 
 /// A segment's note. Part of the state format.
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -317,7 +321,11 @@ pub(crate) fn memory_for(target: &BucketTarget, bytes: u64) -> usize {
     } else {
         16 << 20
     };
-    LEAST_BYTES + bytes.saturating_mul(4).min(most) as usize
+    let wanted = LEAST_BYTES + bytes.saturating_mul(4).min(most) as usize;
+    match &target.bucket {
+        Ok(bucket) if !bucket.needs_length() => THREAD_BYTES,
+        _ => wanted,
+    }
 }
 
 /// One attempt at the part that is named.
@@ -365,14 +373,10 @@ async fn try_upload(
     let Some((hash, body, part)) = attempt.blocking(prepare).await? else {
         return Ok((Report::next(Step::Name), 0));
     };
-    permit.shrink_to(
-        LEAST_BYTES
-            + if body.len() <= memory as u64 {
-                body.len() as usize
-            } else {
-                0
-            },
-    );
+    permit.shrink_to(match needs_length && body.len() <= memory as u64 {
+        true => REQUEST_BYTES + body.len() as usize,
+        false => THREAD_BYTES,
+    });
 
     let object = Object {
         key: &part.naming.key,
