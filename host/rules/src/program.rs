@@ -10,7 +10,11 @@ use crate::modules::{ModuleStore, Refusal};
 
 /// A rule's path guests: one for a bucket's directory, or one for each of a stream's names.
 /// It is never empty.
-pub struct Namer(Vec<PathRenderer>);
+pub struct Namer {
+    renderers: Vec<PathRenderer>,
+    /// The names, once they are rendered, if no template has an action.
+    constant: Option<Vec<String>>,
+}
 
 pub struct Program {
     pub account: Account,
@@ -90,7 +94,10 @@ impl Program {
         Ok(Self {
             account: account.clone(),
             chain,
-            path: (!renderers.is_empty()).then_some(Namer(renderers)),
+            path: (!renderers.is_empty()).then_some(Namer {
+                renderers,
+                constant: None,
+            }),
             digests,
         })
     }
@@ -128,19 +135,26 @@ impl Namer {
         source: &Source,
         unix_nanos: i64,
     ) -> Result<Vec<String>, Fault> {
+        if let Some(names) = &self.constant {
+            return Ok(names.clone());
+        }
         let second = Self::second_of(unix_nanos);
         let templates = rule
             .export
             .as_ref()
             .map(|export| export.destination.name_templates());
-        let mut names = Vec::with_capacity(self.0.len());
-        for (renderer, (_, template)) in self.0.iter_mut().zip(templates.unwrap_or_default()) {
+        let (mut names, mut is_constant) = (Vec::with_capacity(self.renderers.len()), true);
+        for (renderer, (_, template)) in
+            self.renderers.iter_mut().zip(templates.unwrap_or_default())
+        {
+            is_constant &= !template.contains("{{");
             let mut name = render(renderer, rule, source, second).await?;
             if !template.starts_with('/') {
                 name.remove(0);
             }
             names.push(name);
         }
+        self.constant = is_constant.then(|| names.clone());
         Ok(names)
     }
 
@@ -156,7 +170,7 @@ pub async fn directory(
     source: &Source,
     unix_nanos: i64,
 ) -> Result<String, Fault> {
-    render(&mut namer.0[0], rule, source, unix_nanos).await
+    render(&mut namer.renderers[0], rule, source, unix_nanos).await
 }
 
 async fn render(
