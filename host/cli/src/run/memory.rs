@@ -9,8 +9,10 @@ const MIB: usize = 1 << 20;
 const LEAST_LIMIT: usize = 256 * MIB;
 /// The agent itself, with 110 pods and 500 rules.
 const BASE_BYTES: usize = 45 * MIB;
-/// A series with its part of a scrape, or a waiting segment.
-const RECORD_BYTES: usize = 400;
+/// With its part of a scrape.
+const SERIES_BYTES: usize = 400;
+/// In the spool's index, in its sender, and in a checkpoint that is being written.
+const SEGMENT_BYTES: usize = 1400;
 /// The threads that build rules with modules. Each holds one module's file.
 const MODULES_IN_HAND: usize = 6;
 /// The guest pool's threads. Each holds one reply before it is charged.
@@ -29,8 +31,8 @@ pub fn fit(limit: usize, settings: &mut Settings, sandbox: &mut Limits) {
     lower(&mut sandbox.module_bytes, whole_mib(25) - 2 * MIB);
     lower(&mut sandbox.reply_bytes, whole_mib(5).max(2 * MIB));
     lower(&mut settings.buffer_bytes, whole_mib(80).max(16 * MIB));
-    lower(&mut settings.node_series, per_mille(35) / RECORD_BYTES);
-    settings.node_segments = (settings.node_segments).min((per_mille(15) / RECORD_BYTES) as u64);
+    lower(&mut settings.node_series, per_mille(35) / SERIES_BYTES);
+    settings.node_segments = (settings.node_segments).min((per_mille(50) / SEGMENT_BYTES) as u64);
 
     // A second compiler comes last, and guests get what remains.
     if total(settings, sandbox) > usable(limit) {
@@ -84,8 +86,8 @@ fn total(settings: &Settings, sandbox: &Limits) -> usize {
     [
         (1, BASE_BYTES),
         (1, settings.buffer_bytes),
-        (settings.node_series, RECORD_BYTES),
-        (settings.node_segments as usize, RECORD_BYTES),
+        (settings.node_series, SERIES_BYTES),
+        (settings.node_segments as usize, SEGMENT_BYTES),
         (1, sandbox.node_memory),
         (REPLIES_IN_HAND, sandbox.reply_bytes),
         (MODULES_IN_HAND, sandbox.module_bytes),
