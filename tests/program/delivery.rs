@@ -74,6 +74,20 @@ fn once_fails_while_anything_is_undelivered_and_the_spool_outlives_the_log() {
 }
 
 #[test]
+fn once_seals_the_segments_of_logs_that_it_has_read_when_the_quota_is_reached() {
+    let node = Node::default();
+    for pod in 0..40 {
+        (node.pod("shop", &format!("web-{pod}"))).count(pod * 1000..pod * 1000 + 1000);
+    }
+    let hourly = with(exporting("out"), json!({ "interval": "1h" }));
+    node.sink("shop", "export", json!([hourly]));
+    once(&node, &["--max-tenant-spool=512KiB"]).ok();
+    let mut numbers = objects::numbers(&node.path("out"));
+    numbers.sort_unstable();
+    assert_eq!(numbers, up_to(40_000));
+}
+
+#[test]
 fn a_lost_reply_stores_nothing_twice_even_across_a_kill() {
     let (node, bucket) = (Node::default(), Bucket::start(Mood::LosesReplies));
     node.pod("shop", "web-1").count(0..100);

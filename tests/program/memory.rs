@@ -48,6 +48,48 @@ fn an_agent_with_256_mib_refuses_what_does_not_fit_and_runs_the_rest() {
 }
 
 #[test]
+fn compressed_files_are_read_once_though_memory_is_short() {
+    let (node, elsewhere) = (Node::default(), Node::default());
+    let mut web = elsewhere.pod("shop", "web");
+    web.count(0..100_000);
+    (0..2).for_each(|_| _ = web.rotate());
+    let mut files = std::fs::read_dir(&web.folder).unwrap().flatten();
+    let packed = files.find(|file| file.path().extension() == Some("gz".as_ref()));
+    let packed = packed.unwrap();
+    let packed_len = packed.metadata().unwrap().len();
+    for pod in 0..30 {
+        let web = elsewhere.pod("shop", &format!("web-{pod}"));
+        web.append("");
+        std::fs::copy(packed.path(), web.folder.join(packed.file_name())).unwrap();
+    }
+    node.sink("shop", "count", json!([counting("lines")]));
+    node.pod("shop", "first").append("");
+    let mut agent = follow(&node, &["--max-memory=256MiB"]);
+    agent.wait_for_metrics("the rule", |all| all.matched("lines").is_some());
+    let bytes_read = |pid| {
+        let io = std::fs::read_to_string(format!("/proc/{pid}/io")).unwrap();
+        io.split_whitespace()
+            .nth(1)
+            .unwrap()
+            .parse::<u64>()
+            .unwrap()
+    };
+    let before = bytes_read(agent.pid());
+    let pods = web.folder.ancestors().nth(2).unwrap();
+    for pod in std::fs::read_dir(pods).unwrap().flatten() {
+        let place = pod
+            .path()
+            .strip_prefix(elsewhere.path(""))
+            .unwrap()
+            .to_owned();
+        std::fs::rename(pod.path(), node.path("").join(place)).unwrap();
+    }
+    agent.wait_for_metrics("every line", |all| all.matched("lines") == Some(3_100_000));
+    let (read, stored) = (bytes_read(agent.pid()) - before, 31 * packed_len);
+    assert!(read < 3 * stored, "{read} of {stored}");
+}
+
+#[test]
 fn flags_win_over_the_memory_limit_with_a_warning() {
     let node = Node::default();
     node.pod("shop", "web-1").count(0..3);

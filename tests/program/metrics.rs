@@ -170,6 +170,9 @@ fn series_positions_and_descriptors_leave_with_their_pods() {
         ),
         (Some(600), Some(0))
     );
+    // A run's first commit folds the journal into the checkpoint.
+    node.pod("shop", "web-1").count(0..1);
+    once(&node, &[]).ok();
     assert!(
         !std::fs::read_to_string(node.path("state/checkpoint"))
             .unwrap()

@@ -97,10 +97,7 @@ impl Parts {
             settings: settings.clone(),
             spool: spool.clone(),
             series: series.clone(),
-            quota: Quota {
-                settings: settings.clone(),
-                plans: plans.clone(),
-            },
+            quota: Quota::new(settings.clone(), plans.clone()),
             shutdown: shutdown.clone(),
             commits: commits.clone(),
             is_commit_urgent: false.into(),

@@ -70,7 +70,7 @@ impl Committer {
         let interval = self.settings.commit_interval;
         let (mut failing_since, mut complaints) = (None, RateLimit::default());
         let mut last = Instant::now();
-        let (mut compact_at, mut expire_at) = (last + interval * COMPACT_EVERY, last);
+        let (mut compact_at, mut expire_at) = (last, last);
         loop {
             // Just after the workers have polled, so that lines do not wait out both intervals.
             signal.wait_until(next_tick(self.epoch + interval / 5, interval, last));

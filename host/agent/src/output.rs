@@ -17,6 +17,9 @@ use crate::quota::Quota;
 use crate::settings::Settings;
 use crate::shutdown::Shutdown;
 
+/// On a full disk, a rule tries one of its logs this often, and not each of them.
+const WRITE_RETRY: Duration = Duration::from_millis(250);
+
 pub(crate) struct SpoolOutput {
     pub settings: Arc<Settings>,
     pub spool: Arc<Spool>,
@@ -54,7 +57,6 @@ impl Output for Arc<SpoolOutput> {
                 .of_rule(Family::Exported(target.sink_type), &rule.name, source),
             interval: (!target.is_stream()).then_some(export.interval),
             segment: None,
-            failing_since: None,
         })
     }
 
@@ -101,7 +103,6 @@ struct Spooler {
     interval: Option<Duration>,
     /// With the time of its first line.
     segment: Option<(pincer_spool::Writer, Instant)>,
-    failing_since: Option<Instant>,
 }
 
 impl Spooler {
@@ -157,7 +158,10 @@ impl Writer for Spooler {
             });
         }
         let outcome = self.append(batch, frames, now);
-        self.failing_since = outcome.is_err().then(|| self.failing_since.unwrap_or(now));
+        self.rule.health.with(|condition| {
+            let first = condition.write_failures.map_or(now, |[first, _]| first);
+            condition.write_failures = outcome.is_err().then_some([first, now]);
+        });
         outcome
     }
 
@@ -165,10 +169,11 @@ impl Writer for Spooler {
         let SpoolOutput {
             quota, shutdown, ..
         } = &*self.output;
-        if shutdown.has_given_up(self.failing_since, now) {
-            return Room::None {
-                is_worth_waiting: false,
-            };
+        if let Some([first, last]) = self.rule.health.with(|condition| condition.write_failures) {
+            let is_worth_waiting = !shutdown.has_given_up(Some(first), now);
+            if !is_worth_waiting || now < last + WRITE_RETRY {
+                return Room::None { is_worth_waiting };
+            }
         }
         if quota.has_room(&self.rule, now) {
             return Room::Enough;

@@ -1,9 +1,11 @@
 //! Shares the spool among rules and tenants.
 
-use std::sync::Arc;
+use std::collections::HashMap;
+use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
-use pincer_rules::{Plans, RuleHandle, SpoolRoom, Trouble};
+use parking_lot::Mutex;
+use pincer_rules::{Plan, Plans, RuleHandle, SpoolRoom, Trouble};
 
 use crate::settings::Settings;
 
@@ -11,98 +13,174 @@ use crate::settings::Settings;
 const RECHECK: Duration = Duration::from_millis(50);
 
 pub(crate) struct Quota {
-    pub settings: Arc<Settings>,
-    pub plans: Arc<Plans>,
+    settings: Arc<Settings>,
+    plans: Arc<Plans>,
+    /// A plan, and [`divisors`] of its export rules.
+    divisors: Mutex<(Weak<Plan>, Arc<[u64]>)>,
 }
 
 impl Quota {
+    pub fn new(settings: Arc<Settings>, plans: Arc<Plans>) -> Self {
+        Self {
+            settings,
+            plans,
+            divisors: Mutex::default(),
+        }
+    }
+
     /// Whether the rule may spool another batch. A quota can be overshot by the batches in hand,
     /// and by a sixteenth.
     pub fn has_room(&self, rule: &RuleHandle, now: Instant) -> bool {
+        let own = [rule.spool.bytes(), rule.spool.segments()];
+        let known = (rule.health).with(|condition| recall(&mut condition.room, own, now));
+        known.unwrap_or_else(|| self.measure(rule, own, now))
+    }
+
+    fn measure(&self, rule: &RuleHandle, own: [u64; 2], now: Instant) -> bool {
         let Settings {
             tenant_spool_bytes,
             node_spool_bytes,
             node_segments,
             ..
         } = *self.settings;
-        let own = [rule.spool.bytes(), rule.spool.segments()];
-        match rule.health.with(|condition| condition.room) {
-            SpoolRoom::UpTo(most) if own[0] < most[0] && own[1] < most[1] => return true,
-            SpoolRoom::None { at, bytes } if bytes == own[0] && now < at + RECHECK => return false,
-            _ => {}
-        }
         let plan = self.plans.current();
-        let node = plan
-            .rules()
-            .map(|rule| &*rule.handle)
-            .filter(|rule| rule.is_export);
-        let tenant = node
-            .clone()
-            .filter(|other| other.name.namespace == rule.name.namespace);
-        let full = if !fits(
-            own[0],
-            tenant.map(|rule| rule.spool.bytes()),
-            tenant_spool_bytes,
-        ) {
-            Some("--max-tenant-spool")
-        } else if !fits(
-            own[0],
-            node.clone().map(|rule| rule.spool.bytes()),
-            node_spool_bytes,
-        ) {
-            Some("--max-node-spool")
-        } else {
-            (!fits(
-                own[1],
-                node.clone().map(|rule| rule.spool.segments()),
-                node_segments,
-            ))
-            .then_some("the agent's memory limit")
-        };
-        let rules = node.count().max(1) as u64;
-        let [bytes, segments] = [tenant_spool_bytes.min(node_spool_bytes), node_segments]
-            .map(|limit| 1 + limit / 16 / rules);
-        rule.health.with(|condition| {
-            condition.room = match full {
-                None => SpoolRoom::UpTo([own[0] + bytes, own[1] + segments]),
-                Some(_) => SpoolRoom::None {
-                    at: now,
-                    bytes: own[0],
-                },
-            }
-        });
-        if let Some(limit) = full {
-            let message = format!(
-                "paused until its {} spooled bytes are delivered; mend the destination, or raise {limit}",
+        let divisors = self.divisors_of(&plan);
+        let node = exporters(&plan).zip(divisors.iter().copied());
+        let tenant = exporters(&plan).filter(|other| other.name.namespace == rule.name.namespace);
+        let siblings = tenant.clone().count().max(1) as u64;
+        let divisor = (node.clone().find(|(other, _)| other.id == rule.id))
+            .map_or(u64::MAX, |(_, divisor)| divisor);
+        let tenant = tenant.map(|rule| (rule.spool.bytes(), siblings));
+        let bytes = (node.clone()).map(|(rule, divisor)| (rule.spool.bytes(), divisor));
+        let segments = node.map(|(rule, divisor)| (rule.spool.segments(), divisor));
+        let spooled = |flag| {
+            format!(
+                "paused until its {} spooled bytes are delivered; mend the destination, or raise {flag}",
                 own[0]
-            );
-            rule.health.report(Trouble::Quota, message);
+            )
+        };
+        let trouble = if !fits((own[0], siblings), tenant, tenant_spool_bytes) {
+            Some(spooled("--max-tenant-spool"))
+        } else if !fits((own[0], divisor), bytes, node_spool_bytes) {
+            Some(spooled("--max-node-spool"))
+        } else if !fits((own[1], divisor), segments, node_segments) {
+            Some(format!(
+                "paused, as its {} segments are its share of the node's {node_segments}, and each log that a rule exports needs one; \
+                 mend the destination if it fails, or raise the agent's memory limit",
+                own[1]
+            ))
+        } else {
+            None
+        };
+        let growth = [tenant_spool_bytes.min(node_spool_bytes), node_segments]
+            .map(|limit| 1 + limit / 16 / divisors.len().max(1) as u64);
+        let room = match trouble {
+            None => SpoolRoom::Granted { least: own, growth },
+            Some(_) => SpoolRoom::None {
+                at: now,
+                bytes: own[0],
+            },
+        };
+        rule.health.with(|condition| condition.room = room);
+        (trouble.map(|message| rule.health.report(Trouble::Quota, message))).is_none()
+    }
+
+    fn divisors_of(&self, plan: &Arc<Plan>) -> Arc<[u64]> {
+        let mut known = self.divisors.lock();
+        if known.0.as_ptr() != Arc::as_ptr(plan) {
+            let tenants = exporters(plan).map(|rule| &*rule.name.namespace);
+            *known = (Arc::downgrade(plan), divisors(tenants));
         }
-        full.is_none()
+        known.1.clone()
     }
 }
 
-/// Half of a limit is reserved in equal parts, one for each rule. The rest goes to whoever is first.
-fn fits(own: u64, all: impl Iterator<Item = u64> + Clone, limit: u64) -> bool {
-    let reserved = (limit / 2 / all.clone().count().max(1) as u64).max(1);
-    own < reserved || all.map(|used| used.max(reserved)).sum::<u64>() < limit
+fn exporters(plan: &Plan) -> impl Iterator<Item = &RuleHandle> + Clone {
+    let rules = plan.rules().map(|rule| &*rule.handle);
+    rules.filter(|rule| rule.is_export)
+}
+
+/// Whether there is room, if the last measurement still tells.
+fn recall(room: &mut SpoolRoom, own: [u64; 2], now: Instant) -> Option<bool> {
+    match room {
+        SpoolRoom::Granted { least, growth } => {
+            // Others may have taken what it has given back.
+            *least = [0, 1].map(|kind| least[kind].min(own[kind]));
+            let is_within = |kind: usize| own[kind] - least[kind] < growth[kind];
+            (is_within(0) && is_within(1)).then_some(true)
+        }
+        SpoolRoom::None { at, bytes } if *bytes == own[0] && now < *at + RECHECK => Some(false),
+        _ => None,
+    }
+}
+
+/// What divides the node's reserve for each rule, given its tenant. Tenants get equal parts, and
+/// so do a tenant's rules.
+fn divisors<'a>(tenants: impl Iterator<Item = &'a str> + Clone) -> Arc<[u64]> {
+    let mut rules = HashMap::<&str, u64>::new();
+    (tenants.clone()).for_each(|tenant| *rules.entry(tenant).or_default() += 1);
+    let divisor = |tenant| rules[tenant] * rules.len() as u64;
+    tenants.map(divisor).collect()
+}
+
+/// Half of a limit is reserved for the rules, and the rest goes to whoever is first. Each pair is
+/// what a rule uses, and what divides the reserve for it.
+fn fits(own: (u64, u64), all: impl Iterator<Item = (u64, u64)>, limit: u64) -> bool {
+    let reserved = |divisor: u64| (limit / 2 / divisor).max(1);
+    let taken = all.map(|(used, divisor)| used.max(reserved(divisor)));
+    own.0 < reserved(own.1) || taken.sum::<u64>() < limit
 }
 
 #[cfg(test)]
 mod tests {
-    use super::fits;
+    use super::*;
+
+    /// Whether the first rule fits in 100.
+    fn first_fits(rules: &[(&str, u64)]) -> bool {
+        let divisors = divisors(rules.iter().map(|rule| rule.0));
+        let all = rules
+            .iter()
+            .map(|rule| rule.1)
+            .zip(divisors.iter().copied());
+        fits((rules[0].1, divisors[0]), all, 100)
+    }
 
     #[test]
     fn a_lone_rule_may_use_the_whole_quota() {
-        assert!(fits(99, [99].into_iter(), 100));
-        assert!(!fits(100, [100].into_iter(), 100));
+        assert!(first_fits(&[("a", 99)]));
+        assert!(!first_fits(&[("a", 100)]));
     }
 
     #[test]
     fn a_stuck_rule_cannot_take_its_siblings_reserve() {
-        assert!(fits(74, [74, 0].into_iter(), 100));
-        assert!(!fits(75, [75, 0].into_iter(), 100));
-        assert!(fits(24, [90, 24].into_iter(), 100));
-        assert!(!fits(25, [75, 25].into_iter(), 100));
+        assert!(first_fits(&[("a", 74), ("a", 0)]));
+        assert!(!first_fits(&[("a", 75), ("a", 0)]));
+        assert!(first_fits(&[("a", 24), ("a", 90)]));
+        assert!(!first_fits(&[("a", 25), ("a", 75)]));
+    }
+
+    #[test]
+    fn a_tenant_with_many_rules_does_not_shrink_anothers_reserve() {
+        let beside_many = |used| first_fits(&[&[("a", used)][..], &[("b", 4); 25]].concat());
+        assert!(beside_many(24));
+        assert!(!beside_many(25));
+    }
+
+    #[test]
+    fn a_drained_backlog_is_no_claim_to_its_room() {
+        let now = Instant::now();
+        let mut room = SpoolRoom::Granted {
+            least: [1000, 5],
+            growth: [10, 2],
+        };
+        for (own, known) in [
+            ([1009, 6], Some(true)),
+            ([0, 0], Some(true)),
+            ([9, 1], Some(true)),
+            ([10, 1], None),
+            ([9, 2], None),
+        ] {
+            assert_eq!(recall(&mut room, own, now), known, "{own:?}");
+        }
     }
 }

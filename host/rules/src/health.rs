@@ -34,8 +34,11 @@ pub struct Health {
 pub enum SpoolRoom {
     #[default]
     Unknown,
-    /// Until it has this many bytes or segments.
-    UpTo([u64; 2]),
+    /// Until its bytes or segments are `growth` above the least that they have been since.
+    Granted {
+        least: [u64; 2],
+        growth: [u64; 2],
+    },
     None {
         at: Instant,
         bytes: u64,
@@ -47,6 +50,8 @@ pub struct Condition {
     /// The newest definition was refused.
     pub is_refused: bool,
     pub room: SpoolRoom,
+    /// The first and the last of its failed writes to the spool, if none has worked since.
+    pub write_failures: Option<[Instant; 2]>,
     pub delivery_failing_since: Option<Instant>,
     /// It leaves the node, so it holds no log text.
     pub last_error: Option<(SystemTime, String)>,

@@ -194,6 +194,7 @@ fn a_full_disk_pauses_and_recovers_unaided() {
     assert!(world.env().counters.spool_errors.load(Relaxed) > 0);
     for status in rules.map(|rule| world.status(rule)) {
         assert!(status.matched_lines == 10 && status.lag_bytes > 0);
+        assert_eq!(status.state, RuleState::SpoolFull);
     }
 
     world.disk.lock().is_full = false;
@@ -201,6 +202,24 @@ fn a_full_disk_pauses_and_recovers_unaided() {
     for status in rules.map(|rule| world.status(rule)) {
         assert_eq!((status.delivered_lines, status.lost_bytes), (20, 0));
     }
+}
+
+#[test]
+fn a_worker_that_is_busy_from_its_start_commits_all_the_same() {
+    let mut world = World::new();
+    world.add_rule(Spec::default());
+    for _ in 0..5 {
+        let pod = world.add_pod();
+        world.say(pod, 3, "red");
+    }
+    world.start();
+    world.scan();
+    for _ in 0..3 {
+        world.clock.advance(world.settings.commit_interval / 4);
+        assert!(world.turn());
+    }
+    let spool = &world.process.as_ref().unwrap().parts.spool;
+    spool.commit(|grown| assert!(!grown.is_empty())).unwrap();
 }
 
 #[test]

@@ -20,6 +20,9 @@ use crate::watches::{Activity, Notifier, Subscription};
 
 /// How long, in all, a finishing agent lets rotations in a folder play out.
 const PATIENCE: Duration = Duration::from_secs(8);
+/// A finishing agent still visits the folders that it has read, since a rule that runs out of room
+/// in another may need its open segments sealed.
+const FINISHING_TURN: Duration = Duration::from_millis(500);
 
 pub(super) struct FollowedFolder {
     key: Arc<str>,
@@ -176,7 +179,10 @@ impl FollowedFolder {
         if let Some(deadline) = self.identity.label_deadline.filter(|_| self.is_wanted) {
             turn.backlog.again_at(deadline);
         }
-        turn.backlog.is_busy |= turn.is_finishing && self.next_refresh.is_some();
+        if turn.is_finishing {
+            turn.backlog.is_busy |= self.next_refresh.is_some();
+            turn.backlog.again_at(now + FINISHING_TURN);
+        }
 
         let has_ended = !self.is_listed && !self.is_in_use() && !self.identity.exists();
         if has_ended {

@@ -13,6 +13,9 @@ const READS_PER_LINE: usize = 16;
 const READ_RETRY: Duration = Duration::from_secs(1);
 /// A reader that keeps less than this is not worth dropping.
 const SMALL_BYTES: usize = 32 << 10;
+/// Nor is a log's only reader below this. That covers one in a compressed file, which would
+/// otherwise be inflated from its start for every batch.
+const ONLY_READER_BYTES: usize = 192 << 10;
 
 #[derive(Default)]
 pub(super) struct Readers {
@@ -83,7 +86,11 @@ impl Readers {
             + reader.held_bytes()
             + self.open.iter().map(Reader::held_bytes).sum::<usize>()
             <= turn.env.settings.reader_bytes();
-        if has_room || is_mid_line || reader.held_bytes() < SMALL_BYTES {
+        let small = match self.open.is_empty() {
+            true => ONLY_READER_BYTES,
+            false => SMALL_BYTES,
+        };
+        if has_room || is_mid_line || reader.held_bytes() < small {
             self.open.push(reader);
         }
         Some(progress.more)

@@ -64,7 +64,7 @@ pub(crate) struct Worker {
     /// The folders that come next, until when, and why.
     pass: (VecDeque<Arc<str>>, Instant, Reason),
     last_reason: Reason,
-    last_stage: Option<Instant>,
+    last_stage: Instant,
     has_unstaged_work: bool,
     is_finishing: bool,
     /// Once it is told to finish, with the deadline if there is one.
@@ -100,7 +100,7 @@ impl Worker {
             saved,
             pass: (VecDeque::new(), now, Reason::Due),
             last_reason: Reason::Due,
-            last_stage: None,
+            last_stage: now,
             has_unstaged_work: false,
             is_finishing: settings.once,
             finish: None,
@@ -147,7 +147,7 @@ impl Worker {
         }
         // Right after a burst of reads, or at least ten times a commit.
         let pause = self.env.settings.commit_interval / 10;
-        let stage_at = self.last_stage.map_or(now, |last| last + pause);
+        let stage_at = self.last_stage + pause;
         let is_in_burst = next.is_some() && now < stage_at + pause;
         if self.has_unstaged_work && stage_at <= now && !is_in_burst {
             self.stage();
@@ -366,7 +366,7 @@ impl Worker {
             self.env.output.stage(key, Some(progress), output);
             scheduled.has_moved = false;
         }
-        (self.last_stage, self.has_unstaged_work) = (Some(self.env.clock.now()), false);
+        (self.last_stage, self.has_unstaged_work) = (self.env.clock.now(), false);
     }
 
     /// For a run that no other follows, so that no later line can clear a module.

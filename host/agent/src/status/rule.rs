@@ -83,7 +83,9 @@ impl RuleState {
             None if condition.is_refused => Self::Invalid,
             None => Self::Starting,
             Some(_) if planned.handle.counts.suspended_cursors.load(Relaxed) > 0 => Self::Suspended,
-            Some(_) if planned.handle.is_out_of_room() => Self::SpoolFull,
+            Some(_) if planned.handle.is_out_of_room() || condition.write_failures.is_some() => {
+                Self::SpoolFull
+            }
             Some(_) if condition.delivery_failing_since.is_some() => Self::Failing,
             Some(_) => Self::Running,
         }
