@@ -177,6 +177,8 @@ impl<W> State<W> {
         let free = self.capacity.saturating_sub(used);
         // So that servers that hang do not keep a tenant from its others.
         let may_exceed = used < self.capacity + self.capacity / 4;
+        // With less than this, a large object would be rendered twice.
+        let useful = LEAST_BYTES.max(most_bytes / 4);
         let candidates = self.tenants.values_mut().filter_map(|tenant| {
             let room = free.min(most_bytes.saturating_sub(tenant.bytes));
             let may_start = |request: &Request<W>| {
@@ -185,7 +187,7 @@ impl<W> State<W> {
                     .iter()
                     .filter(|&&server| server == request.server)
                     .count();
-                let has_memory = room >= request.bytes.min(LEAST_BYTES)
+                let has_memory = room >= request.bytes.min(useful)
                     || (on_server == 0 && may_exceed && tenant.bytes < most_bytes + LEAST_BYTES);
                 tenant.running.is_empty()
                     || (spares < SPARE_DELIVERIES
@@ -249,6 +251,15 @@ mod tests {
         assert!(
             granted.iter().map(|(_, bytes)| bytes).sum::<usize>() <= 60 * MIB + 100 * LEAST_BYTES
         );
+    }
+
+    #[test]
+    fn a_large_delivery_waits_for_memory_that_is_of_use() {
+        let mut state = State::new(60 * MIB);
+        (0..3).for_each(|_| state.enqueue("shop", 1, 14 * MIB, "large"));
+        assert_eq!(grant_all(&mut state), [("large", 14 * MIB); 2]);
+        state.release("shop", 10 * MIB, None);
+        assert_eq!(grant_all(&mut state), [("large", 12 * MIB)]);
     }
 
     #[test]

@@ -23,8 +23,9 @@ pub(crate) const ATTEMPT_BYTES: u64 = 2 << 20;
 /// What a source adds to an attempt before any other gets more: about one frame.
 pub(crate) const SOURCE_BYTES: u64 = 128 << 10;
 const FIXED_MEMORY: usize = 256 << 10;
-/// The lines as they are read, as they are encoded, and as the client holds them.
-const COPIES: usize = 3;
+/// The lines as they are read, as they are encoded and as the client holds them, and as much again
+/// for their tables and what the allocator keeps.
+const COPIES: usize = 4;
 /// Different names in one source's lines, beyond which the rest waits for the next attempt.
 const MOST_NAMES: usize = 64;
 
