@@ -16,10 +16,14 @@ pub struct Args {
 }
 
 pub fn run(args: &Args) -> Result<()> {
-    let mut missing = Vec::new();
+    let (mut missing, mut variables) = (Vec::new(), Vec::new());
     for tool in Tool::ALL {
         match tool.install() {
             Ok(program) if args.install_only => println!("{}", program.display()),
+            // The tests of `pincer-tail` do not depend on the testbed.
+            Ok(program) if matches!(tool, Tool::JournalRemote) => {
+                variables.push(("PINCER_JOURNAL_REMOTE", program))
+            }
             Ok(_) => {}
             Err(error) => {
                 eprintln!("error: {error:#}");
@@ -49,6 +53,7 @@ pub fn run(args: &Args) -> Result<()> {
         ])
         .args(&args.filter)
         .env("AWS_EC2_METADATA_DISABLED", "true")
+        .envs(variables)
         .status()
         .context("cannot run cargo")?;
     ensure!(status.success(), "the tests failed");
