@@ -81,7 +81,7 @@ fn stored_rules_of_format_1_run_when_their_manifest_is_gone() {
     );
 }
 
-/// The node of `state-1-half-sent`, with its stream's server back at a new address.
+/// The node of `state-1-half-sent` or `state-2`, with its stream's server back at a new address.
 struct HalfSent {
     node: Node,
     documents: Arc<Mutex<Vec<Document>>>,
@@ -90,12 +90,12 @@ struct HalfSent {
 impl HalfSent {
     /// The first line whose object has no name yet.
     const UNNAMED: u64 = 40;
-    /// This line and the later ones were spooled but never committed, so they are read again.
+    /// This line and the later ones were never committed, so they are read from the log.
     const UNCOMMITTED: u64 = 110;
     const END: u64 = 120;
 
-    fn new() -> Self {
-        let node = node_from("state-1-half-sent");
+    fn new(fixture: &str) -> Self {
+        let node = node_from(fixture);
         let documents = Arc::<Mutex<Vec<_>>>::default();
         let stored = documents.clone();
         let url = serve(move |request| {
@@ -165,14 +165,19 @@ impl HalfSent {
 
 #[test]
 fn half_sent_state_of_format_1_delivers_what_is_due_under_the_same_names_and_ids() {
-    HalfSent::new().finish(false);
+    HalfSent::new("state-1-half-sent").finish(false);
+}
+
+#[test]
+fn state_of_format_2_delivers_what_is_due_under_the_same_names_and_ids() {
+    HalfSent::new("state-2").finish(false);
 }
 
 #[test]
 fn kills_during_the_migration_from_format_1_change_nothing_that_is_delivered() {
     // The first rounds die in the migration's first steps, and the last while they deliver.
     for most_changes in [1, 3, 6, 12, 24] {
-        let half_sent = HalfSent::new();
+        let half_sent = HalfSent::new("state-1-half-sent");
         for _ in 0..4 {
             let changes = fastrand::u32(1..=most_changes);
             state::kill_after_changes(binary(), &half_sent.node, changes).unwrap();
@@ -188,7 +193,7 @@ fn kills_during_the_migration_from_format_1_change_nothing_that_is_delivered() {
 /// This is what makes an older agent refuse the folder.
 #[test]
 fn a_migrated_checkpoint_names_format_2() {
-    let HalfSent { node, .. } = HalfSent::new();
+    let HalfSent { node, .. } = HalfSent::new("state-1-half-sent");
     let checkpoint = || fs::read(node.path("state/checkpoint")).unwrap();
     assert!(checkpoint().starts_with(b"pincer-state 1 "));
     once(&node, &[]).ok();
