@@ -102,6 +102,10 @@ impl Sender {
         self.version.as_ref()?.target.as_ref()
     }
 
+    fn is_up_to_date(&self) -> bool {
+        self.version.as_ref().map(Arc::as_ptr) == self.newest.as_ref().map(Arc::as_ptr)
+    }
+
     /// `is_recovered` says that an earlier run may have sent it.
     pub fn add(&mut self, written: Written, is_recovered: bool, now: Instant) {
         let number = written.segment.number;
@@ -163,8 +167,7 @@ impl Sender {
 
     /// Brings the queues up to date. `synced` is the spool's last durable record.
     pub fn prepare(&mut self, synced: u64, now: Instant) {
-        let address = |version: &Option<Arc<Version>>| version.as_ref().map(Arc::as_ptr);
-        if address(&self.version) != address(&self.newest) {
+        if !self.is_up_to_date() {
             let kind = |version: &Option<Arc<Version>>| {
                 Some(version.as_ref()?.target.as_ref()?.is_stream())
             };
@@ -229,8 +232,6 @@ impl Sender {
 
     /// When naming and when sending can next start, unless an attempt must end first.
     fn ready_at(&self, now: Instant) -> [Option<Instant>; 2] {
-        let is_current =
-            self.version.as_ref().map(Arc::as_ptr) == self.newest.as_ref().map(Arc::as_ptr);
         let most = if self.target().is_some_and(Target::is_stream) {
             REQUESTS_PER_RULE
         } else {
@@ -243,7 +244,7 @@ impl Sender {
         .map(|(queue, has_room)| {
             queue
                 .ready_at(now, self.longest_pause())
-                .filter(|_| has_room && is_current)
+                .filter(|_| has_room && self.is_up_to_date())
         })
     }
 

@@ -30,7 +30,7 @@ pub use metrics::{Describe, Family, NodeCounters, RateLimit, RuleName, Series, S
 pub use modules::{ManifestModules, ModuleStore, Refusal, WatchedSecret};
 pub use plan::{Plan, PlannedRule, Plans};
 pub use program::{Namer, Program, directory, guest_source};
-pub use registry::Registry;
+pub use registry::{MODULE_BUILDERS, Registry};
 pub use settings::RuleSettings;
 pub use stored::{NUMBERS_KEY, Numbers, StoredRule};
 pub use version::{BucketTarget, Target, TargetKind, Version};

@@ -24,7 +24,7 @@ use crate::stored::{NUMBERS_KEY, Numbers, StoredRule};
 
 const POLL: Duration = Duration::from_millis(400);
 /// Threads for rules with modules, which mostly wait, and for those without.
-const MODULE_BUILDERS: usize = 6;
+pub const MODULE_BUILDERS: usize = 6;
 const PLAIN_BUILDERS: usize = 2;
 
 pub struct Registry {

@@ -115,7 +115,7 @@ impl Guest {
         let started = thread_time();
         let live = complete(guest.build(CallOptions::blocking(guest.runtime.limits.call)));
         guest.live = Some(live.map_err(|fault| guest.setup_error(&fault))?);
-        guest.is_light = !guest.module.compiled().is_user_code
+        guest.is_light = !guest.module.compiled().is_user_code()
             && thread_time().saturating_sub(started) < LIGHT_START;
         Ok(guest)
     }
@@ -127,7 +127,7 @@ impl Guest {
 
     /// The built-in components end a refusal with a mend, which is better than a general one.
     fn setup_error(&self, fault: &Fault) -> SetupError {
-        let has_own_mend = fault.is(FaultKind::Refused) && !self.module.compiled().is_user_code;
+        let has_own_mend = fault.is(FaultKind::Refused) && !self.module.compiled().is_user_code();
         let own = fault.cause().rsplit_once("; ").filter(|_| has_own_mend);
         let (cause, mend) = own.unwrap_or((fault.cause(), fault.mend()));
         SetupError {
@@ -203,7 +203,7 @@ impl Guest {
     async fn build(&self, options: CallOptions<'_>) -> Result<Live, Fault> {
         let compiled = self.module.compiled();
         let memory_limit = self.runtime.limits.guest_memory;
-        let meter = Meter::new(&self.account, compiled.is_user_code, memory_limit);
+        let meter = Meter::new(&self.account, compiled.is_user_code(), memory_limit);
         let (timer, ticker) = (meter.timer.clone(), &self.runtime.ticker);
         let mut store = Store::new(&self.runtime.engine, meter);
         store.limiter(|meter| meter);
@@ -239,7 +239,7 @@ impl Guest {
         let (answer,) = self.report(live.store.data_mut(), outcome, options, Phase::Configure)?;
         if let Err(message) = answer {
             let mend = match self.stage {
-                _ if compiled.is_user_code => "correct the module's `config`",
+                _ if compiled.is_user_code() => "correct the module's `config`",
                 Stage::Path => "use the syntax of Go's templates and time layouts",
                 _ => "use the syntax of Go's regular expressions (RE2)",
             };
@@ -292,7 +292,7 @@ impl Guest {
         const MEND_THE_REPLY: &str =
             "return no more and nothing other than the `pincer:sink` interface describes";
         let limits = &self.runtime.limits;
-        let is_user_code = self.module.compiled().is_user_code;
+        let is_user_code = self.module.compiled().is_user_code();
         let advise = |for_module| match self.stage {
             _ if is_user_code => for_module,
             Stage::Path => "simplify the template",

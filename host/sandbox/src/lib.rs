@@ -55,7 +55,7 @@ pub use limits::Limits;
 pub use lines::{Kept, Lines, Source};
 pub use module::Module;
 pub use path::{Moment, PathRenderer, PathSpec, RuleInfo};
-pub use pool::block_on;
+pub use pool::{MOST_GUEST_THREADS, block_on};
 pub use process::{Hold, Interrupted, Processed, SetAside, Suspects};
 pub use sandbox::{Config, Sandbox};
 

@@ -28,14 +28,18 @@ pub(crate) struct Compiled {
     pub linked: InstancePre<Meter>,
     /// Host memory per instance, beside its memories and tables.
     pub footprint: usize,
-    /// False only for the built-in components.
-    pub is_user_code: bool,
     /// `None` for the built-in components, which are part of the agent.
     pub code_memory: Option<CodeMemory>,
     pub configure: ComponentExportIndex,
     pub keep: Option<ComponentExportIndex>,
     pub rewrite: Option<ComponentExportIndex>,
     pub directory: Option<ComponentExportIndex>,
+}
+
+impl Compiled {
+    pub fn is_user_code(&self) -> bool {
+        self.code_memory.is_some()
+    }
 }
 
 impl Module {
@@ -56,7 +60,6 @@ impl Module {
         Ok(Self(Arc::new(Compiled {
             digest: digest.to_owned(),
             footprint,
-            is_user_code: code_memory.is_some(),
             code_memory,
             configure: configure
                 .ok_or_else(|| wrong_world("does not export `pincer:sink/setup`"))?,

@@ -5,7 +5,7 @@ use std::fmt::Write;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Instant;
 
-use pincer_rules::{Family, NodeCounters, SeriesTable};
+use pincer_rules::{Family, NodeCounters, RuleName, SeriesTable};
 use pincer_spool::Usage;
 use pincer_tail::Tail;
 use prometheus::{Registry, TextEncoder};
@@ -39,6 +39,11 @@ pub(super) struct Exposition {
     text: String,
     /// By name and help, and then by labels. Samples with the same labels add up.
     samples: BTreeMap<(&'static str, &'static str), BTreeMap<String, f64>>,
+}
+
+fn rule_labels(rule: &RuleName) -> impl Iterator<Item = (&'static str, &str)> {
+    RULE.into_iter()
+        .zip([&*rule.namespace, &rule.sink, &rule.rule])
 }
 
 fn heading(text: &mut String, name: &str, help: &str) {
@@ -105,11 +110,7 @@ impl Exposition {
                     let mut labels = vec![("target_namespace", &**tenant)];
                     labels.extend(SOURCE.into_iter().zip(key.source()));
                     if let Some(rule) = &key.rule {
-                        labels.extend(RULE.into_iter().zip([
-                            &*rule.namespace,
-                            &rule.sink,
-                            &rule.rule,
-                        ]));
+                        labels.extend(rule_labels(rule));
                     }
                     if let Family::Exported(sink_type) = key.family {
                         labels.push(("sink_type", sink_type));
@@ -130,11 +131,7 @@ impl Exposition {
         tail: &Tail,
     ) {
         for (rule, &count) in counters.invalid.lock().iter() {
-            let labels =
-                Vec::from_iter(
-                    RULE.into_iter()
-                        .zip([&*rule.namespace, &rule.sink, &rule.rule]),
-                );
+            let labels = Vec::from_iter(rule_labels(rule));
             self.add(
                 "lobster_log_sink_invalid_request_total",
                 "Errors found in sinks.",

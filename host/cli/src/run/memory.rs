@@ -1,7 +1,7 @@
 //! Divides the agent's memory limit among everything that tenants and their logs can make grow.
 
-use pincer_agent::Settings;
-use pincer_sandbox::Limits;
+use pincer_agent::{MODULE_BUILDERS, Settings};
+use pincer_sandbox::{Limits, MOST_GUEST_THREADS};
 
 const MIB: usize = 1 << 20;
 
@@ -13,10 +13,6 @@ const BASE_BYTES: usize = 45 * MIB;
 const SERIES_BYTES: usize = 400;
 /// In the spool's index, in its sender, and in a checkpoint that is being written.
 const SEGMENT_BYTES: usize = 1400;
-/// The threads that build rules with modules. Each holds one module's file.
-const MODULES_IN_HAND: usize = 6;
-/// The guest pool's threads. Each holds one reply before it is charged.
-const REPLIES_IN_HAND: usize = 4;
 
 /// Lowers the default caps until they fit in `limit` together.
 pub fn fit(limit: usize, settings: &mut Settings, sandbox: &mut Limits) {
@@ -89,8 +85,9 @@ fn total(settings: &Settings, sandbox: &Limits) -> usize {
         (settings.node_series, SERIES_BYTES),
         (settings.node_segments as usize, SEGMENT_BYTES),
         (1, sandbox.node_memory),
-        (REPLIES_IN_HAND, sandbox.reply_bytes),
-        (MODULES_IN_HAND, sandbox.module_bytes),
+        // Each of these threads holds one reply before it is charged, or one module's file.
+        (MOST_GUEST_THREADS, sandbox.reply_bytes),
+        (MODULE_BUILDERS, sandbox.module_bytes),
         (sandbox.compilers, sandbox.compile_memory),
         // The machine code that each returns.
         (sandbox.compilers, sandbox.compile_memory / 4),

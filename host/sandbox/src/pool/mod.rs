@@ -25,7 +25,8 @@ pub(crate) use self::slice::{Billing, permit};
 use crate::account::{Account, RuleId};
 use crate::cpu::thread_time;
 
-const MOST_THREADS: usize = 4;
+/// The guest pool has a thread for each core, up to this many.
+pub const MOST_GUEST_THREADS: usize = 4;
 /// Low enough that a spinning guest yields to the rest of the agent, and high enough that it runs.
 const NICENESS: i32 = 10;
 
@@ -109,7 +110,7 @@ impl Pool {
 
     fn start_threads(&self) {
         let cores = thread::available_parallelism().map_or(1, usize::from);
-        for index in 0..cores.min(MOST_THREADS) {
+        for index in 0..cores.min(MOST_GUEST_THREADS) {
             let shared = Arc::clone(&self.shared);
             let run = move || {
                 let thread = Some(rustix::thread::gettid());
