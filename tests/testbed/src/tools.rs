@@ -53,10 +53,13 @@ pub enum Tool {
     /// `java` with OpenSearch on its class path.
     OpenSearch,
     Chromium,
+    /// The OpenTelemetry collector.
+    Collector,
+    VictoriaLogs,
 }
 
 impl Tool {
-    pub const ALL: [Self; 17] = [
+    pub const ALL: [Self; 19] = [
         Self::Versitygw,
         Self::Promtool,
         Self::Wasmtime,
@@ -74,6 +77,8 @@ impl Tool {
         Self::Kafka,
         Self::OpenSearch,
         Self::Chromium,
+        Self::Collector,
+        Self::VictoriaLogs,
     ];
 
     /// The name of the program.
@@ -150,6 +155,27 @@ impl Tool {
                     package: "chromium",
                 },
             ),
+            Self::Collector => (
+                "otelcol",
+                Recipe::GoProgram {
+                    source: include_str!("collector/main.go"),
+                    modules: &[
+                        "github.com/open-telemetry/opentelemetry-collector-contrib/exporter/fileexporter",
+                        "github.com/open-telemetry/opentelemetry-collector-contrib/receiver/filelogreceiver",
+                        "go.opentelemetry.io/collector/exporter/otlphttpexporter",
+                        "go.opentelemetry.io/collector/otelcol",
+                        "go.opentelemetry.io/collector/receiver/otlpreceiver",
+                    ],
+                    version: "0.165.0",
+                },
+            ),
+            Self::VictoriaLogs => (
+                "victoria-logs",
+                go(
+                    "github.com/VictoriaMetrics/VictoriaLogs/app/victoria-logs",
+                    "1.52.2",
+                ),
+            ),
         }
     }
 
@@ -207,6 +233,7 @@ impl Tool {
     pub fn folder(self) -> PathBuf {
         cache_dir().join(match self.recipe() {
             Recipe::Go { version, .. }
+            | Recipe::GoProgram { version, .. }
             | Recipe::Pip { version, .. }
             | Recipe::Npm { version, .. }
             | Recipe::Maven { version, .. }

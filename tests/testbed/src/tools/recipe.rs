@@ -13,6 +13,12 @@ pub(super) enum Recipe {
         package: &'static str,
         version: &'static str,
     },
+    /// A `main.go` of our own. Those of its `modules` that are listed get this version.
+    GoProgram {
+        source: &'static str,
+        modules: &'static [&'static str],
+        version: &'static str,
+    },
     Pip {
         package: &'static str,
         version: &'static str,
@@ -43,13 +49,23 @@ impl Recipe {
     pub fn stage(self, name: &str, folder: &Path) -> Result<PathBuf> {
         match self {
             Recipe::Go { package, version } => {
-                let bin = folder.join("bin");
-                let package = format!("{package}@v{version}");
-                run(Command::new("go")
-                    .args(["install", &package])
-                    .env("GOBIN", &bin)
-                    .current_dir(folder))?;
-                Ok(bin.join(name))
+                go(folder, &["install", &format!("{package}@v{version}")])?;
+                Ok(folder.join("bin").join(name))
+            }
+            Recipe::GoProgram {
+                source,
+                modules,
+                version,
+            } => {
+                fs::write(folder.join("main.go"), source)?;
+                go(folder, &["mod", "init", name])?;
+                for module in modules {
+                    let module = format!("{module}@v{version}");
+                    go(folder, &["mod", "edit", "-require", &module])?;
+                }
+                go(folder, &["mod", "tidy"])?;
+                go(folder, &["install", "-ldflags=-s -w", "."])?;
+                Ok(folder.join("bin").join(name))
             }
             Recipe::Pip { package, version } => {
                 let packages = folder.join("packages");
@@ -173,15 +189,18 @@ fn fetch_jars(folder: &Path, version: &str, artifacts: &[&str]) -> Result<PathBu
     Ok(folder.join("libs"))
 }
 
+/// Installs programs in `bin` below the folder.
+fn go(folder: &Path, args: &[&str]) -> Result<String> {
+    run(Command::new("go")
+        .args(args)
+        .env("CGO_ENABLED", "0")
+        .env("GOBIN", folder.join("bin"))
+        .current_dir(folder))
+}
+
 /// The main module names its siblings at v0.0.0, so each must be replaced by its real release.
 fn build_kubernetes(folder: &Path, name: &str, version: &str) -> Result<PathBuf> {
-    let go = |args: &[&str]| {
-        run(Command::new("go")
-            .args(args)
-            .env("CGO_ENABLED", "0")
-            .env("GOBIN", folder.join("bin"))
-            .current_dir(folder))
-    };
+    let go = |args: &[&str]| go(folder, args);
     go(&["mod", "init", "testbed"])?;
     let main_module = go(&[
         "list",
