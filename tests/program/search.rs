@@ -105,7 +105,7 @@ fn every_format_and_compression_is_read_back_from_one_root() {
         ))
         .unwrap(),
         json!({
-            "time": "2025-01-06T12:00:00.500000000Z", "stream": "stdout", "pod": "web-1", "container": "app", "message": "line 0",
+            "time": "2025-01-06T12:00:00.500000000Z", "stream": "stdout", "namespace": "shop", "pod": "web-1", "container": "app", "message": "line 0",
             "object": "2025-01/shop/export/raw/web-1/app/2025-01-06T12:00:00Z_2025-01-06T12:00:57Z.log.gz",
         })
     );

@@ -88,7 +88,8 @@ fn the_json_and_the_table_tell_each_rules_state_without_log_text_or_secrets() {
     agent.wait_for("the guest's words in the log", |agent| {
         let log = agent.log();
         log.lines()
-            .any(|line| line.contains("suspended for") && line.contains(PRINTED))
+            .any(|line| line.contains("the module printed") && line.contains(PRINTED))
+            && log.contains("suspended for")
     });
 
     let all = report(&agent, "");

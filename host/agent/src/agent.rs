@@ -93,7 +93,9 @@ impl Parts {
             settings.node_series,
             linger,
         ));
+        let epoch = clock.now();
         let output = SpoolOutput {
+            epoch,
             settings: settings.clone(),
             spool: spool.clone(),
             series: series.clone(),
@@ -105,7 +107,7 @@ impl Parts {
         let env = Environment {
             settings: settings.clone(),
             clock: clock.clone(),
-            epoch: clock.now(),
+            epoch,
             plans: plans.clone(),
             sandbox: sandbox.clone(),
             tail: Tail::new(settings.tail.clone()),
@@ -132,7 +134,7 @@ impl Parts {
             clock,
         };
         Self {
-            services: Services::new(settings.for_delivery(), spool.clone(), series, sandbox),
+            services: Services::new(settings.for_delivery(epoch), spool.clone(), series, sandbox),
             registry: Registry::new(
                 settings.for_rules(),
                 builder,

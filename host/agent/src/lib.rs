@@ -32,8 +32,9 @@ mod watches;
 
 pub use agent::{Agent, Outcome, StartError};
 pub use pincer_rules::{
-    Declaration, Feed, FileFeed, HeldRule, MODULE_BUILDERS, ManifestModules, ModuleStore, Namer,
-    Permissions, Program, Refusal, WatchedSecret, directory, guest_source, rule_id,
+    Declaration, Feed, FileFeed, HeldRule, Labels, MODULE_BUILDERS, ManifestModules, ModuleStore,
+    Namer, Permissions, Program, Refusal, WatchedNamespaces, WatchedSecret, destination_ref,
+    directory, guest_source, resolve_destination, rule_id,
 };
 pub use settings::Settings;
 pub use status::{Observer, RuleState, RuleStatus, Status};

@@ -5,15 +5,15 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use pincer_rules::{Family, RuleHandle, Series, SeriesTable, Version};
+use pincer_rules::{Family, RuleHandle, Series, SeriesTable, Version, next_tick};
 use pincer_sandbox::Kept;
-use pincer_spec::{Record, Source};
-use pincer_spool::{Frames, Spool, Written};
+use pincer_spec::{GroupBy, Record, Source};
+use pincer_spool::{Frames, Spool, Usage, Written};
 use pincer_tail::Batch;
 
 use crate::committer::CommitSignal;
 use crate::pipeline::{LogKey, Output, Progress, Room, Writer};
-use crate::quota::Quota;
+use crate::quota::{Quota, may_use_reserve};
 use crate::settings::Settings;
 use crate::shutdown::Shutdown;
 
@@ -22,6 +22,8 @@ const WRITE_RETRY: Duration = Duration::from_millis(250);
 
 pub(crate) struct SpoolOutput {
     pub settings: Arc<Settings>,
+    /// The senders' own.
+    pub epoch: Instant,
     pub spool: Arc<Spool>,
     pub series: Arc<SeriesTable>,
     pub quota: Quota,
@@ -39,13 +41,10 @@ impl Output for Arc<SpoolOutput> {
         source: &Arc<Source>,
         key: &LogKey,
     ) -> Box<dyn Writer> {
+        let name = (&rule.name, &version.rule.selector);
         let Some((export, target)) = version.rule.export.as_ref().zip(version.target.as_ref())
         else {
-            return Box::new(Counter(self.series.of_rule(
-                Family::Matched,
-                &rule.name,
-                source,
-            )));
+            return Box::new(Counter(self.series.of_rule(Family::Matched, name, source)));
         };
         Box::new(Spooler {
             output: self.clone(),
@@ -54,8 +53,11 @@ impl Output for Arc<SpoolOutput> {
             key: key.clone(),
             _series: self
                 .series
-                .of_rule(Family::Exported(target.sink_type), &rule.name, source),
+                .of_rule(Family::Exported(target.sink_type), name, source),
             interval: (!target.is_stream()).then_some(export.interval),
+            is_merged: export.destination.group_by() != GroupBy::Source,
+            part: (version.rule.selector.namespace().is_none())
+                .then(|| self.spool.usage_in(rule.id, &source.namespace)),
             segment: None,
         })
     }
@@ -101,6 +103,10 @@ struct Spooler {
     _series: Arc<Series>,
     /// How long a bucket's segment stays open. A stream's is delivered while it grows.
     interval: Option<Duration>,
+    /// Its segments end together with those of the rule's other logs.
+    is_merged: bool,
+    /// For a rule that reads every namespace: this one's part of its spool.
+    part: Option<Arc<Usage>>,
     /// With the time of its first line.
     segment: Option<(pincer_spool::Writer, Instant)>,
 }
@@ -109,8 +115,10 @@ impl Spooler {
     /// Only sealed segments can leave a full spool.
     fn must_seal_early(&self) -> bool {
         let most = self.output.settings.segment_bytes;
+        let is_out_of_room =
+            || self.rule.is_out_of_room() && !may_use_reserve(&self.rule, self.part.as_deref());
         (self.segment.as_ref())
-            .is_some_and(|(segment, _)| segment.bytes() >= most || self.rule.is_out_of_room())
+            .is_some_and(|(segment, _)| segment.bytes() >= most || is_out_of_room())
     }
 
     fn append(&mut self, batch: &Batch, frames: &mut Frames, now: Instant) -> io::Result<()> {
@@ -175,7 +183,7 @@ impl Writer for Spooler {
                 return Room::None { is_worth_waiting };
             }
         }
-        if quota.has_room(&self.rule, now) {
+        if quota.has_room(&self.rule, self.part.as_deref(), now) {
             return Room::Enough;
         }
         let failing_since = self
@@ -191,6 +199,7 @@ impl Writer for Spooler {
         let (_, opened) = self.segment.as_ref()?;
         match self.must_seal_early() {
             true => Some(now),
+            false if self.is_merged => Some(next_tick(self.output.epoch, self.interval?, *opened)),
             false => opened.checked_add(self.interval?),
         }
     }

@@ -1,4 +1,4 @@
-//! Shares the spool among rules and tenants.
+//! Shares the spool among rules and tenants, and a cluster-wide rule's part among namespaces.
 
 use std::collections::HashMap;
 use std::sync::{Arc, Weak};
@@ -6,6 +6,8 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use pincer_rules::{Plan, Plans, RuleHandle, SpoolRoom, Trouble};
+
+use pincer_spool::Usage;
 
 use crate::settings::Settings;
 
@@ -29,14 +31,15 @@ impl Quota {
     }
 
     /// Whether the rule may spool another batch. A quota can be overshot by the batches in hand,
-    /// and by a sixteenth.
-    pub fn has_room(&self, rule: &RuleHandle, now: Instant) -> bool {
+    /// and by a sixteenth. `part` is that of the batch's namespace, if the rule reads every one.
+    pub fn has_room(&self, rule: &RuleHandle, part: Option<&Usage>, now: Instant) -> bool {
         let own = [rule.spool.bytes(), rule.spool.segments()];
         let known = (rule.health).with(|condition| recall(&mut condition.room, own, now));
-        known.unwrap_or_else(|| self.measure(rule, own, now))
+        known.unwrap_or_else(|| self.measure(rule, own, part.is_some(), now))
+            || may_use_reserve(rule, part)
     }
 
-    fn measure(&self, rule: &RuleHandle, own: [u64; 2], now: Instant) -> bool {
+    fn measure(&self, rule: &RuleHandle, own: [u64; 2], keeps_reserve: bool, now: Instant) -> bool {
         let Settings {
             tenant_spool_bytes,
             node_spool_bytes,
@@ -53,19 +56,35 @@ impl Quota {
         let tenant = tenant.map(|rule| (rule.spool.bytes(), siblings));
         let bytes = (node.clone()).map(|(rule, divisor)| (rule.spool.bytes(), divisor));
         let segments = node.map(|(rule, divisor)| (rule.spool.segments(), divisor));
+        // Whether it is beyond so many quarters of each of the three limits.
+        let exceeds = |quarters: u64| {
+            let part = |limit: u64| limit - limit / 4 * (4 - quarters);
+            [
+                !fits((own[0], siblings), tenant.clone(), part(tenant_spool_bytes)),
+                !fits((own[0], divisor), bytes.clone(), part(node_spool_bytes)),
+                !fits((own[1], divisor), segments.clone(), part(node_segments)),
+            ]
+        };
+        let is_full = exceeds(4);
+        let is_over = if keeps_reserve { exceeds(3) } else { is_full };
+        let reserve = (is_full == [false; 3]).then_some([is_over[0] || is_over[1], is_over[2]]);
+        let paused = match reserve {
+            Some(_) => "paused for the namespaces that hold the most",
+            None => "paused",
+        };
         let spooled = |flag| {
             format!(
-                "paused until its {} spooled bytes are delivered; mend the destination, or raise {flag}",
+                "{paused} until its {} spooled bytes are delivered; mend the destination, or raise {flag}",
                 own[0]
             )
         };
-        let trouble = if !fits((own[0], siblings), tenant, tenant_spool_bytes) {
+        let trouble = if is_over[0] {
             Some(spooled("--max-tenant-spool"))
-        } else if !fits((own[0], divisor), bytes, node_spool_bytes) {
+        } else if is_over[1] {
             Some(spooled("--max-node-spool"))
-        } else if !fits((own[1], divisor), segments, node_segments) {
+        } else if is_over[2] {
             Some(format!(
-                "paused, as its {} segments are its share of the node's {node_segments}, and each log that a rule exports needs one; \
+                "{paused}, as its {} segments are its share of the node's {node_segments}, and each log that a rule exports needs one; \
                  mend the destination if it fails, or raise the agent's memory limit",
                 own[1]
             ))
@@ -79,6 +98,7 @@ impl Quota {
             Some(_) => SpoolRoom::None {
                 at: now,
                 bytes: own[0],
+                reserve,
             },
         };
         rule.health.with(|condition| condition.room = room);
@@ -95,6 +115,23 @@ impl Quota {
     }
 }
 
+/// A cluster-wide rule keeps the last quarter of its room for namespaces that hold little, so that
+/// a flood pauses only itself. Together those hold an eighth at most.
+pub(crate) fn may_use_reserve(rule: &RuleHandle, part: Option<&Usage>) -> bool {
+    let Some(part) = part else { return false };
+    let SpoolRoom::None {
+        reserve: Some(is_short),
+        ..
+    } = rule.health.with(|condition| condition.room)
+    else {
+        return false;
+    };
+    let holds_little = |amount: fn(&Usage) -> u64| {
+        amount(part).saturating_mul(8 * rule.spool.namespaces()) <= amount(&rule.spool)
+    };
+    (!is_short[0] || holds_little(Usage::bytes)) && (!is_short[1] || holds_little(Usage::segments))
+}
+
 fn exporters(plan: &Plan) -> impl Iterator<Item = &RuleHandle> + Clone {
     let rules = plan.rules().map(|rule| &*rule.handle);
     rules.filter(|rule| rule.is_export)
@@ -109,7 +146,7 @@ fn recall(room: &mut SpoolRoom, own: [u64; 2], now: Instant) -> Option<bool> {
             let is_within = |kind: usize| own[kind] - least[kind] < growth[kind];
             (is_within(0) && is_within(1)).then_some(true)
         }
-        SpoolRoom::None { at, bytes } if *bytes == own[0] && now < *at + RECHECK => Some(false),
+        SpoolRoom::None { at, bytes, .. } if *bytes == own[0] && now < *at + RECHECK => Some(false),
         _ => None,
     }
 }

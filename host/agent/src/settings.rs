@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use pincer_delivery::DeliverySettings;
 use pincer_rules::RuleSettings;
@@ -24,7 +24,7 @@ pub struct Settings {
     pub workers: usize,
     /// Also sets how long new bytes gather before they are read, which is a fifth of it.
     pub commit_interval: Duration,
-    /// How long a rule that selects by label waits for a pod to become known.
+    /// How long a rule that selects by label, or sends metadata, waits for a pod to become known.
     pub label_wait: Duration,
     /// How long a series outlives its source, at least.
     pub series_linger: Duration,
@@ -99,11 +99,22 @@ impl Settings {
         }
     }
 
-    pub(crate) fn for_delivery(&self) -> DeliverySettings {
+    pub(crate) fn for_delivery(&self, epoch: Instant) -> DeliverySettings {
         DeliverySettings {
             node: self.node.clone(),
             commit_interval: self.commit_interval,
+            epoch,
+            object_bytes: self.segment_bytes,
             buffer_bytes: self.buffer_bytes / 8 * 5,
+        }
+    }
+
+    /// A single run learns nothing more after its start.
+    pub(crate) fn wait_for_labels(&self) -> Duration {
+        if self.once {
+            Duration::ZERO
+        } else {
+            self.label_wait
         }
     }
 

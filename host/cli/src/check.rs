@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use pincer_agent::{Declaration, Program};
-use pincer_spec::{Policy, Problem, Rule};
+use pincer_spec::{LoadedDestination, Policy, Problem, Rule};
 use serde_json::json;
 
 use crate::limits::RuleLimits;
@@ -39,11 +39,13 @@ pub fn run(args: &Args) -> anyhow::Result<ExitCode> {
         ..args.limits.policy()
     };
     let Declaration {
-        rules: declared,
+        rules: mut declared,
         modules,
+        destinations,
         mut problems,
         ..
-    } = Declaration::read(&args.paths, &policy);
+    } = Declaration::read(&args.paths, &policy).with_destinations();
+    declared.extend(destinations.iter().map(LoadedDestination::as_rule));
     let sandbox = args.limits.plain_sandbox()?;
     let mut rules = Vec::new();
     let mut trials = connect::Trials::new(args.cluster.clone());
@@ -81,19 +83,43 @@ pub fn run(args: &Args) -> anyhow::Result<ExitCode> {
     let errors = problems.iter().filter(|problem| problem.is_error()).count();
 
     let destination = |rule: &Rule| rule.export.as_ref().map(|export| export.destination.key());
+    // A destination is tried as a rule without a name.
+    let (shared, rules): (Vec<_>, Vec<_>) = rules
+        .into_iter()
+        .partition(|(rule, _)| rule.name.is_empty());
     if args.form.output == Output::Json {
-        let rules: Vec<_> = rules
-            .into_iter()
-            .map(|(rule, finding)| {
-                let mut report = json!({ "namespace": rule.sink.namespace, "sink": rule.sink.name, "name": rule.name, "destination": destination(rule) });
-                if let Some(finding) = finding {
-                    report["connection"] = finding.into();
+        let report = |(rule, finding): (&Rule, Option<String>)| {
+            let (namespace, name, kind) =
+                (&rule.sink.namespace, &rule.sink.name, destination(rule));
+            let mut report = match rule.name.is_empty() {
+                true => json!({ "namespace": namespace, "name": name, "destination": kind }),
+                false => {
+                    json!({ "namespace": namespace, "sink": name, "name": rule.name, "destination": kind })
                 }
-                report
-            })
-            .collect();
-        print_json(&json!({ "valid": errors == 0, "rules": rules, "problems": problems }))?;
+            };
+            if let Some(finding) = finding {
+                report["connection"] = finding.into();
+            }
+            report
+        };
+        let [rules, shared] =
+            [rules, shared].map(|list| Vec::from_iter(list.into_iter().map(report)));
+        let mut all = json!({ "valid": errors == 0, "rules": rules, "problems": problems });
+        if !shared.is_empty() {
+            all["destinations"] = shared.into();
+        }
+        print_json(&all)?;
     } else {
+        for (rule, finding) in shared {
+            let (sink, kind) = (&rule.sink, destination(rule).unwrap_or_default());
+            let finding = finding.map_or_else(String::new, |finding| format!(": {finding}"));
+            writeln!(
+                stdout(),
+                "ok  {}/{}  shared {kind}{finding}",
+                sink.namespace,
+                sink.name
+            )?;
+        }
         let valid = rules.len();
         for (rule, finding) in rules {
             let job = destination(rule).map_or("metric".into(), |key| format!("export to {key}"));

@@ -139,7 +139,7 @@ fn component(
         filter_config: &builtin::filter_config(rule.include.as_deref(), rule.exclude.as_deref()),
         modules: &modules.collect::<Vec<_>>(),
         path,
-        namespace: rule.selector.namespace(),
+        namespace: rule.home_namespace(),
         sink: &rule.sink.name,
         name: &rule.name,
         cluster,

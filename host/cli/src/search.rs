@@ -40,6 +40,9 @@ pub struct Args {
     /// Skip dated folders from longer than this before --since
     #[arg(long, env = "PINCER_LOOKBACK", value_name = "TIME", value_parser = duration, requires = "since")]
     lookback: Option<Duration>,
+    /// Only this namespace, or with a final * those whose names start so
+    #[arg(long, env = "PINCER_NAMESPACE", value_name = "NAME")]
+    namespace: Option<String>,
     /// Only this pod, or with a final * those whose names start so
     #[arg(long, env = "PINCER_POD", value_name = "NAME")]
     pod: Option<String>,
@@ -84,7 +87,8 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> anyhow::Result<ExitCode> {
-    let declared = Declaration::read(std::slice::from_ref(&args.sink), &args.limits.policy());
+    let declared = Declaration::read(std::slice::from_ref(&args.sink), &args.limits.policy())
+        .with_destinations();
     let rule = choose_rule(&declared, args.rule.as_deref())?;
     let sandbox = args.limits.plain_sandbox()?;
     let mut modules = Vec::new();
@@ -104,6 +108,7 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
         since: args.since,
         until: args.until,
         lookback: args.lookback,
+        namespace: args.namespace,
         pod: args.pod,
         cluster: args.cluster,
         filter: ChainSpec {

@@ -3,11 +3,11 @@
 use std::collections::HashMap;
 use std::io;
 use std::sync::{Arc, Weak};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use pincer_export::{DeliveryError, NameError};
-use pincer_rules::{Family, RuleHandle, Series, SeriesTable, Version};
+use pincer_rules::{Family, NameFault, RuleHandle, Series, SeriesTable, Version};
 use pincer_sandbox::{Fault, Sandbox};
 use pincer_spec::Source;
 use pincer_spool::Spool;
@@ -22,6 +22,10 @@ const TENANT_THREADS: usize = 3;
 pub struct DeliverySettings {
     pub node: String,
     pub commit_interval: Duration,
+    /// Segments that are to share an object are sealed at multiples of their interval from here.
+    pub epoch: Instant,
+    /// No more than about this goes into one object.
+    pub object_bytes: u64,
     /// For all requests and uploads under way.
     pub buffer_bytes: usize,
 }
@@ -124,9 +128,11 @@ impl Attempt {
             .target
             .as_ref()
             .map_or("", |target| target.sink_type);
-        self.services
-            .series
-            .of_rule(Family::Exported(sink_type), &self.rule.name, source)
+        self.services.series.of_rule(
+            Family::Exported(sink_type),
+            (&self.rule.name, &self.version.rule.selector),
+            source,
+        )
     }
 }
 
@@ -136,8 +142,8 @@ pub(crate) enum Failure {
     Spool(#[from] io::Error),
     #[error("no directory for an object: {0}")]
     Path(Fault),
-    #[error("no name for a line's place: {0}")]
-    Template(Fault),
+    #[error(transparent)]
+    Template(NameFault),
     #[error(transparent)]
     Name(#[from] NameError),
     #[error(transparent)]
@@ -148,13 +154,15 @@ pub(crate) enum Failure {
     NamesTaken,
 }
 
-/// What an attempt has done with one segment.
+/// What an attempt has done with one segment, or with all those of one object.
 #[derive(Default)]
 pub(crate) struct Report {
     /// Where its undelivered bytes now start, if that is known.
     pub start: Option<u64>,
     pub has_advanced: bool,
     pub failure: Option<Arc<Failure>>,
+    /// The failure is about its own names, and other sources may fare better.
+    pub is_at_fault: bool,
     /// For a bucket: what comes next.
     pub step: Step,
 }

@@ -6,6 +6,7 @@
 mod attempt;
 mod limiter;
 mod lines;
+mod merge;
 mod objects;
 mod progress;
 mod queue;

@@ -8,9 +8,8 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use pincer_export::{Envelope, Line, Part, Sent, Stream};
-use pincer_rules::{Namer, Trouble, Version};
-use pincer_sandbox::Fault;
+use pincer_export::{Envelope, Line, Part, Refused, Sent, Stream, Unnamed};
+use pincer_rules::{NameFault, Namer, Trouble, Version};
 use pincer_spec::{Export, Source};
 use pincer_spool::{Offset, Read, Written, records};
 
@@ -218,7 +217,7 @@ async fn render_names(
     version: &Version,
     source: &Source,
     seconds: &[(i64, usize)],
-) -> Result<Names, Fault> {
+) -> Result<Names, NameFault> {
     let Some(namer) = &version.namer else {
         return Ok(Vec::new());
     };
@@ -250,7 +249,7 @@ async fn name_lines(
     attempt: &Attempt,
     excerpts: &[Excerpt],
     lines: &[Vec<Line<'_>>],
-) -> Vec<Result<Names, Fault>> {
+) -> Vec<Result<Names, NameFault>> {
     if attempt.version.namer.is_none() {
         return lines
             .iter()
@@ -298,6 +297,7 @@ async fn send_excerpts(
         .map(|excerpt| excerpt.segment.segment.source.clone())
         .collect();
     let rule = &attempt.version.rule;
+    let sources: Vec<_> = sources.iter().map(|it| rule.shown_source(it)).collect();
     // Each part with the index of its excerpt.
     let mut parts: Vec<(usize, Part<'_>)> = Vec::new();
     for (index, excerpt) in excerpts.iter_mut().enumerate() {
@@ -325,8 +325,9 @@ async fn send_excerpts(
     }
 
     while let Some((_, first)) = parts.first() {
+        let shared = ..stream.shared_names();
         let fits = |(_, part): &&(usize, Part<'_>)| {
-            stream.mixes_names() || part.envelope.names == first.envelope.names
+            part.envelope.names.get(shared) == first.envelope.names.get(shared)
         };
         let offered: Vec<_> = parts
             .iter()
@@ -355,10 +356,14 @@ async fn send_excerpts(
                 } else {
                     offered.len()
                 };
+                // A server that is asked for each name apart may also limit or refuse each apart.
+                let is_at_fault = stream.shared_names() > 0
+                    && matches!(error.kind(), "config" | "throttled" | "credentials");
                 let failure = Arc::new(Failure::from(error));
-                parts[..blamed]
-                    .iter()
-                    .for_each(|&(index, _)| excerpts[index].report.failure = Some(failure.clone()));
+                for &(index, _) in &parts[..blamed] {
+                    let report = &mut excerpts[index].report;
+                    (report.failure, report.is_at_fault) = (Some(failure.clone()), is_at_fault);
+                }
                 break;
             }
         }
@@ -396,6 +401,38 @@ impl RefusedLines {
     }
 }
 
+/// Gives the number of lines that it has counted as refused. If they may be all of the request's,
+/// they go into `refused` instead, to be set aside.
+fn count_unnamed(
+    attempt: &Attempt,
+    unnamed: Option<Unnamed>,
+    covered: usize,
+    refused: &mut Vec<Refused>,
+) -> u64 {
+    let Some(Unnamed {
+        count,
+        reason,
+        cause,
+    }) = unnamed
+    else {
+        return 0;
+    };
+    let Some(count) = count.filter(|&count| count < covered as u64) else {
+        refused.extend((0..covered).map(|index| Refused {
+            index,
+            reason,
+            cause: cause.clone(),
+        }));
+        return 0;
+    };
+    attempt.rule.count_refused(reason, count);
+    let message = format!(
+        "lines that the destination will never take ({count} of {covered}) are dropped, as it does not say which: {cause}"
+    );
+    attempt.rule.health.report(Trouble::SetAside, message);
+    count
+}
+
 /// Takes what a request has covered out of `parts`, with all of a source that has deferred lines.
 fn settle(
     attempt: &Attempt,
@@ -407,12 +444,15 @@ fn settle(
         (lines, Some(Arc::new(Failure::from(error))))
     });
     deferred.sort_unstable();
+    let unsent =
+        sent.skipped + count_unnamed(attempt, sent.unnamed, sent.covered, &mut sent.refused);
+    attempt.rule.node.count_dropped("blank", sent.skipped);
     sent.refused.sort_by_key(|line| line.index);
     let (mut deferred, mut refused) = (
         deferred.into_iter().peekable(),
         sent.refused.into_iter().peekable(),
     );
-    let (mut set_aside, mut accepted) = (Vec::<RefusedLines>::new(), 0);
+    let (mut set_aside, mut accepted) = (Vec::<RefusedLines>::new(), 0_u64);
     // The text that was accepted of each excerpt, and its lines that must be sent again.
     let mut outcomes = vec![(0, Vec::new(), None); excerpts.len()];
     let mut places = 0..sent.covered.max(1);
@@ -462,7 +502,7 @@ fn settle(
         .rule
         .counts
         .delivered_lines
-        .fetch_add(accepted, Relaxed);
+        .fetch_add(accepted - unsent.min(accepted), Relaxed);
     if sent.cut > 0 {
         attempt.rule.node.count_cut("destination_limit", sent.cut);
     }

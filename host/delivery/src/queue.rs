@@ -8,6 +8,7 @@ use std::collections::{HashMap, VecDeque};
 use std::time::{Duration, Instant};
 
 use pincer_export::Backoff;
+use pincer_rules::FairQueue;
 
 /// The longest pause of each level.
 const PAUSES: [Duration; 4] = [
@@ -36,8 +37,8 @@ struct Key {
 
 #[derive(Default)]
 struct Level {
-    /// Each namespace's keys. None is empty.
-    ready: VecDeque<(u64, VecDeque<u64>)>,
+    /// Each namespace's keys.
+    ready: FairQueue<u64, u64>,
     /// The last failure, and how long to wait after it. Then one attempt at a time is made.
     pause: Option<(Instant, Duration)>,
     attempts: usize,
@@ -58,6 +59,8 @@ pub(crate) struct Outcome {
     /// The destination has taken some of it.
     pub has_advanced: bool,
     pub has_failed: bool,
+    /// The failure is no reason for keys that have not failed to wait.
+    pub is_at_fault: bool,
 }
 
 impl Queue {
@@ -73,7 +76,7 @@ impl Queue {
                 namespace,
             },
         );
-        self.levels[0].push(namespace, key);
+        self.levels[0].ready.push(namespace, key);
     }
 
     /// When an attempt can be made, if there is anything to try. No pause is longer than `longest`.
@@ -89,6 +92,7 @@ impl Queue {
         &mut self,
         now: Instant,
         longest: Duration,
+        mixes_namespaces: bool,
         mut wants_more: impl FnMut(u64) -> bool,
     ) -> Option<Taken> {
         let mut levels = (1..=PAUSES.len()).map(|step| (self.last_level + step) % PAUSES.len());
@@ -104,13 +108,22 @@ impl Queue {
             keys: Vec::new(),
             items: Vec::new(),
         };
-        while let Some(key) = level.pop() {
-            let item = self.keys[&key].first;
+        let mut next = level.ready.pop();
+        while let Some(key) = next {
+            let Key {
+                first: item,
+                namespace,
+                ..
+            } = self.keys[&key];
             taken.keys.push(key);
             taken.items.push(item);
             if !wants_more(item) {
                 break;
             }
+            next = match mixes_namespaces {
+                true => level.ready.pop(),
+                false => level.ready.pop_of(&namespace),
+            };
         }
         Some(taken)
     }
@@ -125,7 +138,8 @@ impl Queue {
             self.failing_since = self.failing_since.and(Some(now));
         }
         if outcomes.iter().any(|outcome| outcome.has_failed) {
-            self.pause(if has_advanced { 1 } else { level }, now);
+            let least = outcomes.iter().any(|outcome| outcome.is_at_fault).into();
+            self.pause(if has_advanced { 1 } else { level.max(least) }, now);
         }
         // The first goes last, as a destination may have refused the whole request for its sake.
         let settled = keys
@@ -149,7 +163,9 @@ impl Queue {
             }
             let level =
                 if outcome.has_advanced { 0 } else { level } + usize::from(outcome.has_failed);
-            self.levels[level.min(PAUSES.len() - 1)].push(known.namespace, key);
+            self.levels[level.min(PAUSES.len() - 1)]
+                .ready
+                .push(known.namespace, key);
         }
     }
 
@@ -177,27 +193,11 @@ impl Queue {
 
 impl Level {
     fn ready_at(&self, now: Instant, longest: Duration) -> Option<Instant> {
-        self.ready.front()?;
         match self.pause {
+            _ if self.ready.is_empty() => None,
             None => Some(now),
             Some((since, length)) => (self.attempts == 0).then(|| since + length.min(longest)),
         }
-    }
-
-    fn push(&mut self, namespace: u64, key: u64) {
-        match self.ready.iter_mut().find(|(other, _)| *other == namespace) {
-            Some((_, keys)) => keys.push_back(key),
-            None => self.ready.push_back((namespace, [key].into())),
-        }
-    }
-
-    fn pop(&mut self) -> Option<u64> {
-        let (namespace, mut keys) = self.ready.pop_front()?;
-        let key = keys.pop_front();
-        if !keys.is_empty() {
-            self.ready.push_back((namespace, keys));
-        }
-        key
     }
 }
 
@@ -209,11 +209,13 @@ mod tests {
         is_done: true,
         has_advanced: true,
         has_failed: false,
+        is_at_fault: false,
     };
     const FAILED: Outcome = Outcome {
         is_done: false,
         has_advanced: false,
         has_failed: true,
+        is_at_fault: false,
     };
     const ANY: Duration = Duration::MAX;
 
@@ -246,7 +248,7 @@ mod tests {
                         }
                         queue.settle(attempt, &outcomes, now);
                     }
-                    _ => taken.extend(queue.take(now, ANY, |_| random.bool())),
+                    _ => taken.extend(queue.take(now, ANY, true, |_| random.bool())),
                 }
                 for (&key, &item) in taken
                     .iter()
@@ -267,7 +269,7 @@ mod tests {
         let mut queue = Queue::default();
         (0..100).for_each(|key| queue.push(1, key, key));
         queue.push(2, 500, 500);
-        let taken = queue.take(Instant::now(), ANY, |_| true).unwrap();
+        let taken = queue.take(Instant::now(), ANY, true, |_| true).unwrap();
         assert_eq!(taken.items[..3], [0, 500, 1]);
     }
 
@@ -283,7 +285,7 @@ mod tests {
             if tick % 100 == 0 {
                 queue.push(0, 1000 + tick, 1000 + tick);
             }
-            if let Some(taken) = queue.take(now, ANY, |_| false) {
+            if let Some(taken) = queue.take(now, ANY, true, |_| false) {
                 let item = taken.items[0];
                 attempts += 1;
                 longest = longest.max(Duration::from_millis(
@@ -299,7 +301,7 @@ mod tests {
     fn items_that_always_fail_hold_up_no_others() {
         let (mut queue, now) = (Queue::default(), Instant::now());
         (0..50).for_each(|key| queue.push(0, key, key));
-        let all = queue.take(now, ANY, |_| true).unwrap();
+        let all = queue.take(now, ANY, true, |_| true).unwrap();
         queue.settle(all, &[FAILED; 50], now);
         let (attempts, longest) = play(
             &mut queue,

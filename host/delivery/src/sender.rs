@@ -1,20 +1,21 @@
 //! One rule's waiting segments: which attempt comes next, and what follows from its report. The
 //! caller runs the attempts and tells the time.
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use pincer_export::BoxFuture;
-use pincer_rules::{RuleHandle, Target, TargetKind, Trouble, Version};
-use pincer_spec::Source;
+use pincer_rules::{BucketTarget, RuleHandle, Target, TargetKind, Trouble, Version, next_tick};
+use pincer_spec::{GroupBy, Source};
 use pincer_spool::{Segment, Written};
 use xxhash_rust::xxh3::xxh3_64;
 
 use crate::attempt::{Attempt, Report, Services, Step};
 use crate::limiter::Permit;
 use crate::lines::{ATTEMPT_BYTES, SOURCE_BYTES};
+use crate::merge::{self, Member};
 use crate::queue::{Outcome, Queue, Taken};
 use crate::{lines, objects};
 
@@ -24,6 +25,8 @@ const NAMES_AT_ONCE: usize = 256;
 /// For a stream that needs a request for each name, so that round trips overlap.
 const SOURCES_AT_ONCE: usize = 16;
 const LONGEST_PAUSE_WHILE_FINISHING: Duration = Duration::from_secs(1);
+/// How often a finishing agent looks whether the last segments of an object have come.
+const FINISHING_LOOK: Duration = Duration::from_millis(20);
 /// How long a bucket's size limit is remembered, since an operator may raise it.
 const LIMIT_MEMORY: Duration = Duration::from_secs(600);
 
@@ -60,8 +63,11 @@ pub struct Sender {
     version: Option<Arc<Version>>,
     /// By number.
     segments: BTreeMap<u64, Waiting>,
-    /// For a stream: segments that have grown and wait for the rule's interval, and until when.
+    /// Segments that wait for the rule's interval, and until when: a stream's that have grown, and
+    /// sealed ones that are to share objects.
     gathering: (BTreeSet<u64>, Option<Instant>),
+    /// The segments of each merged object, by its first, which stands for it in the queues.
+    merged: HashMap<u64, Vec<u64>>,
     /// For a bucket: segments that need a name, and those whose name awaits a record's commit.
     naming: Queue,
     named: VecDeque<(u64, u64)>,
@@ -86,6 +92,7 @@ impl Sender {
             version: None,
             segments: BTreeMap::new(),
             gathering: Default::default(),
+            merged: HashMap::new(),
             naming: Queue::default(),
             named: VecDeque::new(),
             sending: Queue::default(),
@@ -120,10 +127,11 @@ impl Sender {
             may_have_arrived: is_recovered,
         });
         waiting.written = written;
-        self.schedule(number, now);
+        self.schedule(number, is_recovered, now);
     }
 
-    fn schedule(&mut self, number: u64, now: Instant) {
+    /// A segment that `has_waited` does not wait for others to share its object.
+    fn schedule(&mut self, number: u64, has_waited: bool, now: Instant) {
         let export = self
             .version
             .as_ref()
@@ -148,8 +156,14 @@ impl Sender {
                 .interval
                 .saturating_sub(self.services.settings.commit_interval);
             let due = now + if is_sealed { Duration::ZERO } else { wait };
-            self.gathering.0.insert(number);
-            self.gathering.1 = Some(self.gathering.1.map_or(due, |earlier| earlier.min(due)));
+            self.gather(number, due);
+        } else if is_sealed && export.destination.group_by() != GroupBy::Source {
+            let settings = &self.services.settings;
+            // What was sealed at the end of an interval takes this long to be committed.
+            let slack = (settings.commit_interval * 5 / 2).min(export.interval / 2);
+            let sealed = now.checked_sub(slack).unwrap_or(now).max(settings.epoch);
+            let due = next_tick(settings.epoch, export.interval, sealed) + slack;
+            self.gather(number, if has_waited { now } else { due });
         } else if is_sealed {
             waiting.is_scheduled = true;
             self.naming.push(
@@ -158,6 +172,11 @@ impl Sender {
                 number,
             );
         }
+    }
+
+    fn gather(&mut self, number: u64, due: Instant) {
+        self.gathering.0.insert(number);
+        self.gathering.1 = Some(self.gathering.1.map_or(due, |earlier| earlier.min(due)));
     }
 
     /// After an edit it does not wait for the old destination, unless that was of another kind.
@@ -169,7 +188,8 @@ impl Sender {
     pub fn prepare(&mut self, synced: u64, now: Instant) {
         if !self.is_up_to_date() {
             let kind = |version: &Option<Arc<Version>>| {
-                Some(version.as_ref()?.target.as_ref()?.is_stream())
+                let destination = &version.as_ref()?.rule.export.as_ref()?.destination;
+                Some((destination.is_stream(), destination.group_by()))
             };
             let is_same_kind = kind(&self.version) == kind(&self.newest);
             if is_same_kind || self.attempts == 0 {
@@ -181,42 +201,119 @@ impl Sender {
                     self.clear_queues();
                     Vec::from_iter(self.segments.keys().copied())
                         .into_iter()
-                        .for_each(|number| self.schedule(number, now));
+                        .for_each(|number| self.schedule(number, true, now));
                 }
             }
         }
         while let Some((_, number)) = self.named.pop_front_if(|(record, _)| *record <= synced) {
-            if let Some(waiting) = self.segments.get(&number) {
-                self.sending.push(
-                    namespace_key(&waiting.written.segment.source),
-                    number,
-                    number,
-                );
+            if self.segments.contains_key(&number) {
+                self.sending.push(self.turn_of(number), number, number);
             }
         }
-        let is_urgent = || {
-            self.is_finishing
-                || self.rule.spool.bytes() >= ATTEMPT_BYTES
-                || self.rule.is_out_of_room()
-        };
         if self
             .gathering
             .1
-            .is_some_and(|due| due <= now || is_urgent())
+            .is_some_and(|due| due <= now || self.is_urgent())
         {
-            for number in std::mem::take(&mut self.gathering).0 {
-                if let Some(waiting) = self.segments.get_mut(&number) {
-                    let source = &waiting.written.segment.source;
-                    waiting.is_scheduled = true;
-                    self.sending
-                        .push(namespace_key(source), source_key(source), number);
-                }
-            }
+            let numbers = std::mem::take(&mut self.gathering).0;
+            self.enqueue(numbers, now);
         }
     }
 
+    fn bucket(&self) -> Option<&Arc<BucketTarget>> {
+        match &self.target()?.kind {
+            TargetKind::Bucket(target) => Some(target),
+            TargetKind::Stream(_) => None,
+        }
+    }
+
+    /// Whether what is gathering should go before its time.
+    fn is_urgent(&self) -> bool {
+        let RuleHandle { spool, counts, .. } = &*self.rule;
+        if self.bucket().is_none() {
+            return self.is_finishing
+                || spool.bytes() >= ATTEMPT_BYTES
+                || self.rule.is_out_of_room();
+        }
+        let has_all = counts.active_cursors.load(Relaxed) == 0
+            && (self.segments.len() + self.delivered.len()) as u64 >= spool.segments();
+        let gathered = self
+            .gathering
+            .0
+            .iter()
+            .filter_map(|number| self.segments.get(number));
+        (self.is_finishing && has_all)
+            || self.rule.is_out_of_room()
+            || gathered.map(Waiting::bytes).sum::<u64>() >= self.services.settings.object_bytes
+    }
+
+    fn enqueue(&mut self, numbers: BTreeSet<u64>, now: Instant) {
+        let (bucket, mut members) = (self.bucket().cloned(), Vec::new());
+        for number in numbers {
+            let Some(waiting) = self.segments.get_mut(&number) else {
+                continue;
+            };
+            waiting.is_scheduled = true;
+            let source = &waiting.written.segment.source;
+            let namespace = namespace_key(source);
+            match &bucket {
+                None => self.sending.push(namespace, source_key(source), number),
+                Some(bucket) => members.push(Member {
+                    number,
+                    namespace,
+                    bytes: waiting.bytes(),
+                    key: objects::stored_key(&self.services.spool, &waiting.written, bucket),
+                }),
+            }
+        }
+        let Some(bucket) = bucket else { return };
+        let object_bytes = self.services.settings.object_bytes;
+        let most_bytes = self.size_limit(now).min(object_bytes);
+        for numbers in merge::group(
+            members,
+            bucket.layout.group_by,
+            most_bytes,
+            object_bytes / 4,
+        ) {
+            let first = numbers[0];
+            self.merged.insert(first, numbers);
+            self.naming.push(self.turn_of(first), first, first);
+        }
+    }
+
+    fn members(&self, first: u64) -> impl Iterator<Item = &Written> {
+        let rest = self.merged.get(&first).into_iter().flatten().skip(1);
+        (std::iter::once(first).chain(rest.copied())).map(|number| &self.segments[&number].written)
+    }
+
+    fn object(&self, first: u64) -> Vec<Written> {
+        self.members(first).cloned().collect()
+    }
+
+    /// The namespace whose turn an object takes. Those of several namespaces share one.
+    fn turn_of(&self, first: u64) -> u64 {
+        let namespaces = self
+            .members(first)
+            .map(|it| namespace_key(&it.segment.source));
+        namespaces
+            .reduce(|one, other| if one == other { one } else { 0 })
+            .unwrap_or(0)
+    }
+
+    fn size_limit(&mut self, now: Instant) -> u64 {
+        self.size_limit
+            .take_if(|(_, since)| now > *since + LIMIT_MEMORY);
+        self.size_limit.map_or(u64::MAX, |(bytes, _)| bytes)
+    }
+
     fn clear_queues(&mut self) {
-        (self.gathering, self.naming, self.named, self.sending) = Default::default();
+        (
+            self.gathering,
+            self.merged,
+            self.naming,
+            self.named,
+            self.sending,
+        ) = Default::default();
         self.segments
             .values_mut()
             .for_each(|waiting| waiting.is_scheduled = false);
@@ -250,7 +347,11 @@ impl Sender {
 
     /// The next time at which there is something new to do.
     pub fn wake_at(&self, now: Instant) -> Option<Instant> {
-        let times = self.ready_at(now).into_iter().chain([self.gathering.1]);
+        let look = (self.gathering.1).and(self.is_finishing.then(|| now + FINISHING_LOOK));
+        let times = self
+            .ready_at(now)
+            .into_iter()
+            .chain([self.gathering.1, look]);
         times.flatten().filter(|&time| time > now).min()
     }
 
@@ -278,21 +379,16 @@ impl Sender {
 
     pub fn start_naming(&mut self, now: Instant) -> Option<BoxFuture<'static, Finished>> {
         self.ready_at(now)[0].filter(|&at| at <= now)?;
-        let TargetKind::Bucket(target) = &self.target()?.kind else {
-            return None;
-        };
-        let (target, mut count) = (target.clone(), 1..NAMES_AT_ONCE);
+        let (target, mut count) = (self.bucket()?.clone(), 1..NAMES_AT_ONCE);
         let taken = self
             .naming
-            .take(now, self.longest_pause(), |_| count.next().is_some())?;
+            .take(now, self.longest_pause(), true, |_| count.next().is_some())?;
         let segments = taken
             .items
             .iter()
-            .map(|number| self.segments[number].written.clone())
+            .map(|&first| self.object(first))
             .collect();
-        self.size_limit
-            .take_if(|(_, since)| now > *since + LIMIT_MEMORY);
-        let most_bytes = self.size_limit.map_or(u64::MAX, |(bytes, _)| bytes);
+        let most_bytes = self.size_limit(now);
         self.is_naming = true;
         self.start(taken, true, |attempt| {
             objects::name(attempt, target, segments, most_bytes)
@@ -316,18 +412,24 @@ impl Sender {
         let (version, longest) = (self.version.clone()?, self.longest_pause());
         let (mut bytes, mut sources) = (lines::bytes_for(&permit), usize::MAX);
         let kind = &version.target.as_ref()?.kind;
+        // Where names need requests of their own, those of one namespace are the likeliest to agree.
+        let mut mixes_namespaces = true;
         match kind {
             TargetKind::Bucket(_) => sources = 1,
-            TargetKind::Stream(Ok(stream)) if !stream.mixes_names() => sources = SOURCES_AT_ONCE,
+            TargetKind::Stream(Ok(stream)) if stream.shared_names() > 0 => {
+                (sources, mixes_namespaces) = (SOURCES_AT_ONCE, false)
+            }
             TargetKind::Stream(_) => {}
         }
-        let taken = self.sending.take(now, longest, |number| {
-            (bytes, sources) = (
-                bytes.saturating_sub(self.segments[&number].bytes().min(SOURCE_BYTES)),
-                sources - 1,
-            );
-            bytes > 0 && sources > 0
-        })?;
+        let taken = self
+            .sending
+            .take(now, longest, mixes_namespaces, |number| {
+                (bytes, sources) = (
+                    bytes.saturating_sub(self.segments[&number].bytes().min(SOURCE_BYTES)),
+                    sources - 1,
+                );
+                bytes > 0 && sources > 0
+            })?;
         self.deliveries += 1;
         let waiting: Vec<_> = taken
             .items
@@ -336,13 +438,13 @@ impl Sender {
             .collect();
         match kind {
             TargetKind::Bucket(target) => {
-                let (target, segment, is_unsure) = (
+                let (target, segments, is_unsure) = (
                     target.clone(),
-                    waiting[0].written.clone(),
+                    self.object(taken.items[0]),
                     waiting[0].may_have_arrived,
                 );
                 self.start(taken, false, async move |attempt| {
-                    vec![objects::upload(attempt, target, segment, is_unsure, permit).await]
+                    vec![objects::upload(attempt, target, segments, is_unsure, permit).await]
                 })
             }
             TargetKind::Stream(stream) => {
@@ -424,11 +526,14 @@ impl Sender {
         let (mut outcomes, mut again) = (Vec::new(), Vec::new());
         for (&number, report) in taken.items.iter().zip(reports) {
             let is_done = self.apply(number, &report, &attempt, now);
-            again.extend(is_done.then_some(number));
+            if is_done && !matches!(report.step, Step::Upload { .. }) {
+                again.extend(self.release(number, &report));
+            }
             outcomes.push(Outcome {
                 is_done,
                 has_advanced: report.has_advanced,
                 has_failed: report.failure.is_some() && is_current,
+                is_at_fault: report.is_at_fault,
             });
         }
         if is_naming {
@@ -443,7 +548,7 @@ impl Sender {
                 .get(&number)
                 .is_some_and(|waiting| waiting.bytes() > 0 || waiting.written.is_sealed)
             {
-                self.schedule(number, now);
+                self.schedule(number, true, now);
             }
         }
         if self.segments.values().all(|waiting| !waiting.is_scheduled) {
@@ -494,8 +599,19 @@ impl Sender {
             }
             Step::Retry | Step::Name => {}
         }
-        waiting.is_scheduled = false;
         true
+    }
+
+    /// Gives the segments of an item that has left the queues. They share the report's start.
+    fn release(&mut self, first: u64, report: &Report) -> Vec<u64> {
+        let numbers = self.merged.remove(&first).unwrap_or_else(|| vec![first]);
+        for number in &numbers {
+            if let Some(waiting) = self.segments.get_mut(number) {
+                waiting.start = report.start.unwrap_or(waiting.start);
+                waiting.is_scheduled = false;
+            }
+        }
+        numbers
     }
 
     /// Takes what is delivered out of the spool.

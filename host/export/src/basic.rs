@@ -13,6 +13,7 @@ use url::Url;
 use crate::bucket::Existing;
 use crate::error::{Kind, quote};
 use crate::name::check_key;
+use crate::service::error_code;
 use crate::transport::{Reply, Transport, parse_destination, public_part};
 use crate::upload::Upload;
 use crate::{Bucket, DeliveryError, Object, Put};
@@ -110,7 +111,7 @@ impl BasicBucket {
                         Some(target) if reply.status.is_redirection() => {
                             format!("moved to {}", public_part(&target))
                         }
-                        _ => String::from_utf8_lossy(&reply.body).into_owned(),
+                        _ => error_code(String::from_utf8_lossy(&reply.body).trim()).to_owned(),
                     };
                     let server = url.origin().ascii_serialization();
                     return Err(DeliveryError::from_status(

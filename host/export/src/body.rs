@@ -1,5 +1,6 @@
-//! An object's bytes, made from a sealed segment without touching the disk.
+//! An object's bytes, made from sealed segments without touching the disk.
 
+use std::borrow::Cow;
 use std::fmt;
 use std::io::{self, BufWriter, Write};
 use std::sync::{Arc, OnceLock};
@@ -23,6 +24,10 @@ const ZSTD_LEVEL: i32 = 1;
 
 /// A sealed segment. It can be replayed any number of times, and gives the same records each time.
 pub trait Records: Send + Sync + 'static {
+    fn source(&self) -> Cow<'_, Source> {
+        Cow::Owned(Source::default())
+    }
+
     /// Blocks. Stops at the first error from `visit` and returns it.
     fn for_each(&self, visit: &mut dyn FnMut(Record<'_>) -> io::Result<()>) -> io::Result<()>;
 }
@@ -48,25 +53,29 @@ struct Measured {
     crc32: Option<u32>,
 }
 
+/// How records become an object's bytes.
+#[derive(Clone, Debug, Default)]
+pub struct Rendering {
+    pub format: Format,
+    pub compression: Compression,
+    pub zone: Option<Tz>,
+    pub node: String,
+}
+
 struct Recipe {
-    records: Arc<dyn Records>,
-    formatter: Formatter,
-    format: Format,
-    compression: Compression,
+    segments: Vec<Arc<dyn Records>>,
+    rendering: Rendering,
 }
 
 impl Body {
-    /// Blocks while it reads and renders the whole segment. It keeps at most `memory_bytes` of that.
+    /// Blocks while it reads and renders the whole of each segment. It keeps at most `memory_bytes` of that.
     pub fn prepare(
-        records: Arc<dyn Records>,
-        source: &Source,
-        format: Format,
-        compression: Compression,
-        zone: Option<Tz>,
+        segments: Vec<Arc<dyn Records>>,
+        rendering: Rendering,
         memory_bytes: usize,
     ) -> io::Result<Self> {
-        let body = Self::unmeasured(records, source, format, compression, zone);
-        let is_compressed = compression != Compression::None;
+        let is_compressed = rendering.compression != Compression::None;
+        let body = Self::unmeasured(segments, rendering);
         let mut keep = Keep {
             limit: memory_bytes.min(if is_compressed {
                 COMPRESSED_MEMORY_LIMIT
@@ -87,20 +96,11 @@ impl Body {
     }
 
     /// Renders nothing yet, for a bucket that need not [know the length first](crate::Bucket::needs_length).
-    pub fn unmeasured(
-        records: Arc<dyn Records>,
-        source: &Source,
-        format: Format,
-        compression: Compression,
-        zone: Option<Tz>,
-    ) -> Self {
-        let formatter = Formatter::new(source, format, zone);
+    pub fn unmeasured(segments: Vec<Arc<dyn Records>>, rendering: Rendering) -> Self {
         Self {
             recipe: Arc::new(Recipe {
-                records,
-                formatter,
-                format,
-                compression,
+                segments,
+                rendering,
             }),
             measured: Arc::default(),
             sha256: Arc::default(),
@@ -173,10 +173,13 @@ impl Body {
     }
 
     pub(crate) fn content_type(&self) -> &'static str {
-        match (self.recipe.compression, self.recipe.format) {
+        match (
+            self.recipe.rendering.compression,
+            self.recipe.rendering.format,
+        ) {
             (Compression::Gzip, _) => "application/gzip",
             (Compression::Zstd, _) => "application/zstd",
-            (Compression::None, Format::Entry) => "application/x-ndjson",
+            (Compression::None, Format::Entry | Format::Json) => "application/x-ndjson",
             (Compression::None, Format::Raw | Format::Message) => "text/plain; charset=utf-8",
         }
     }
@@ -192,7 +195,7 @@ impl fmt::Debug for Body {
 
 impl Recipe {
     fn render(&self, out: &mut dyn Write) -> io::Result<()> {
-        match self.compression {
+        match self.rendering.compression {
             Compression::None => self.format_into(out),
             Compression::Gzip => {
                 let mut encoder = GzEncoder::new(out, flate2::Compression::new(GZIP_LEVEL));
@@ -210,8 +213,13 @@ impl Recipe {
 
     fn format_into(&self, out: &mut dyn Write) -> io::Result<()> {
         let mut buffer = BufWriter::with_capacity(WRITE_SIZE, out);
-        self.records
-            .for_each(&mut |record| self.formatter.write(&mut buffer, record))?;
+        let Rendering {
+            format, zone, node, ..
+        } = &self.rendering;
+        for records in &self.segments {
+            let formatter = Formatter::new(&records.source(), node, *format, *zone);
+            records.for_each(&mut |record| formatter.write(&mut buffer, record))?;
+        }
         // Not `flush`, which would make a compressor end its block.
         buffer
             .into_inner()

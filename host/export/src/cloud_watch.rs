@@ -90,7 +90,10 @@ fn open(
 
 impl Service for CloudWatch {
     const MOST_LINES: usize = 10_000;
-    const MIXES_NAMES: bool = false;
+
+    fn shared_names(&self) -> usize {
+        2
+    }
 
     async fn request(&self, parts: &[Part<'_>], limits: Limits) -> Result<Response, DeliveryError> {
         let envelope = parts[0].envelope;

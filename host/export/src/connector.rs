@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use pincer_spec::{Destination, Store};
+use pincer_spec::{Destination, HttpApi, Store};
 
 use crate::aws::Ambient;
 use crate::basic::BasicBucket;
@@ -13,7 +13,7 @@ use crate::s3::S3Bucket;
 use crate::transport::{Clients, Timeouts, Transport, parse_destination, public_part};
 use crate::{
     AddressPolicy, Bucket, DeliveryError, Stream, cloud_logging, cloud_watch, elasticsearch, kafka,
-    syslog,
+    post, syslog,
 };
 
 /// Makes buckets and streams. They share its connection pools, and so do its clones.
@@ -99,6 +99,12 @@ impl Connector {
             }
             Destination::Kafka(kafka) => kafka::connect(kafka, transport, registry),
             Destination::Syslog(syslog) => syslog::connect(syslog, transport, registry),
+            Destination::Http(config) => post::connect(config, transport, registry),
+            Destination::Shared(reference) => Err(DeliveryError::new(
+                Kind::Config,
+                format!("the rule cannot use LobsterDestination {reference}"),
+                "see the sink's status or the agent's log for why",
+            )),
             Destination::Bucket { .. } => Err(DeliveryError::new(
                 Kind::Config,
                 format!("`{}` does not take single lines", destination.key()),
@@ -138,6 +144,13 @@ pub fn sink_type(destination: &Destination) -> &'static str {
         Destination::Elasticsearch(_) => "Elasticsearch",
         Destination::CloudWatch(_) => "CloudWatch",
         Destination::CloudLogging(_) => "CloudLogging",
+        Destination::Http(config) => match config.api {
+            HttpApi::Otlp { .. } => "OTLP",
+            HttpApi::Loki { .. } => "Loki",
+            HttpApi::Splunk { .. } => "Splunk",
+            HttpApi::Records { .. } => "HTTP",
+        },
+        Destination::Shared(_) => "LobsterDestination",
     }
 }
 
@@ -182,5 +195,7 @@ pub fn server(destination: &Destination) -> String {
             url => origin(url),
         },
         Destination::CloudLogging(service) => origin(cloud_logging::endpoint(service)),
+        Destination::Http(config) => origin(config.url.expose()),
+        Destination::Shared(reference) => reference.to_string(),
     }
 }

@@ -71,7 +71,7 @@ mod tests {
     use super::*;
 
     fn cut(format: Format, message: &str, room: usize) -> Option<String> {
-        let formatter = Formatter::new(&Source::default(), format, Some(chrono_tz::UTC));
+        let formatter = Formatter::new(&Source::default(), "", format, Some(chrono_tz::UTC));
         let record = Record {
             prefix: b"",
             message: message.as_bytes(),

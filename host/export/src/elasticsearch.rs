@@ -7,8 +7,6 @@ mod tests;
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
-use base64::Engine;
-use base64::prelude::BASE64_STANDARD;
 use http::{HeaderValue, Method};
 use parking_lot::Mutex;
 use pincer_spec::resource;
@@ -20,8 +18,8 @@ use crate::DeliveryError;
 use crate::error::{Kind, quote};
 use crate::registry::Registry;
 use crate::service::{
-    Bisecting, JsonBatch, Limits, LineSize, Outcome, Payload, Response, Service, beneath, call,
-    checked_name, credential, error_code, summarize,
+    Bisecting, JsonBatch, Limits, LineSize, Outcome, Payload, Response, Service, basic_login,
+    beneath, call, checked_name, credential, error_code, summarize,
 };
 use crate::stream::{Envelope, Part, Stream};
 use crate::transport::{Reply, Transport, parse_destination};
@@ -108,11 +106,8 @@ fn open(
 ) -> Result<Elasticsearch, DeliveryError> {
     let authorization = if !config.api_key.is_empty() {
         Some(format!("ApiKey {}", config.api_key.expose()))
-    } else if !config.user.is_empty() {
-        let pair = format!("{}:{}", config.user, config.password.expose());
-        Some(format!("Basic {}", BASE64_STANDARD.encode(pair)))
     } else {
-        None
+        basic_login(&config.user, &config.password)
     };
     let unfit = || {
         DeliveryError::new(

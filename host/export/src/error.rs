@@ -96,6 +96,12 @@ impl DeliveryError {
         )
     }
 
+    /// `detail` is already safe to show.
+    pub(crate) fn with_detail(mut self, detail: &str) -> Self {
+        self.cause = format!("{} {detail}", self.cause);
+        self
+    }
+
     pub(crate) fn arrived_if(self, may_have_arrived: bool) -> Self {
         Self {
             may_have_arrived,
@@ -145,7 +151,7 @@ impl DeliveryError {
         self.may_have_arrived
     }
 
-    /// Whether a bucket refused the object for its size. Nothing was stored, and a smaller one may pass.
+    /// Whether the request was refused for its size. Nothing was stored, and a smaller one may pass.
     pub fn is_too_large(&self) -> bool {
         self.is_too_large
     }

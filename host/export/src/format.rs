@@ -1,9 +1,11 @@
 //! The bytes that one record becomes, in each format.
 
+pub(crate) mod json;
+
 use std::io::{self, Write};
 
 use chrono_tz::Tz;
-use pincer_spec::{Format, Record, Source};
+use pincer_spec::{Format, Record, Source, SourceType};
 
 use crate::zone::{self, Rfc3339};
 
@@ -13,21 +15,25 @@ use crate::zone::{self, Rfc3339};
 pub struct Formatter {
     format: Format,
     zone: Option<Tz>,
-    /// In an entry, everything between the time and the message's text.
+    source_type: SourceType,
+    /// In an entry, everything between the time and the message's text. In JSON, all after that.
     source_fields: Vec<u8>,
 }
 
 impl Formatter {
     /// `zone` is that of an entry's time. `None` is the agent's own.
-    pub fn new(source: &Source, format: Format, zone: Option<Tz>) -> Self {
+    pub fn new(source: &Source, node: &str, format: Format, zone: Option<Tz>) -> Self {
         let mut source_fields = Vec::new();
-        if format == Format::Entry {
+        match format {
             // Writing to a vector cannot fail.
-            let _ = write_source_fields(&mut source_fields, source);
+            Format::Entry => drop(write_source_fields(&mut source_fields, source)),
+            Format::Json => source_fields = json::tail(source, node),
+            Format::Raw | Format::Message => {}
         }
         Self {
             format,
             zone,
+            source_type: source.source_type,
             source_fields,
         }
     }
@@ -38,6 +44,11 @@ impl Formatter {
         match self.format {
             Format::Raw => write_raw(out, record),
             Format::Entry => self.write_entry(out, record),
+            Format::Json => {
+                json::write_start(out, self.source_type, record)?;
+                out.write_all(&self.source_fields)?;
+                out.write_all(b"\n")
+            }
             Format::Message => {
                 out.write_all(record.message)?;
                 out.write_all(b"\n")

@@ -26,7 +26,7 @@ use crate::error::Kind;
 use crate::registry::Registry;
 use crate::stream::{encoded_limit, memory_limit};
 use crate::transport::Transport;
-use crate::{DeliveryError, Envelope, Formatter, Part, Sent, Stream};
+use crate::{DeliveryError, Envelope, Part, Sent, Stream};
 
 /// Just under what a topic takes by default.
 const BATCH_BYTES: usize = 1_000_000;
@@ -150,7 +150,7 @@ impl Kafka {
         let (mut records, memory_bytes) = (Records::default(), memory_limit(parts));
         for Part { envelope, lines } in parts {
             let format = envelope.format.unwrap_or_default();
-            let formatter = Formatter::new(envelope.source, format, envelope.zone);
+            let formatter = envelope.formatter(format);
             let write =
                 |out: &mut Vec<u8>, record: Record<'_>| write_whole(&formatter, out, record);
             for line in *lines {
@@ -188,6 +188,7 @@ fn outcome(sizes: &[usize], report: Report, was_cut: bool) -> Sent {
         cut: was_cut.into(),
         refused: Vec::new(),
         deferred: report.failure.map(|failure| (report.failed, failure)),
+        ..Sent::default()
     }
 }
 

@@ -24,6 +24,7 @@ mod kafka;
 mod local;
 mod name;
 mod policy;
+mod post;
 mod read;
 mod registry;
 mod s3;
@@ -37,7 +38,7 @@ mod upload;
 mod zone;
 
 pub use backoff::Backoff;
-pub use body::{Body, Records};
+pub use body::{Body, Records, Rendering};
 pub use bucket::{Bucket, Object, Put};
 pub use connector::{Connector, address, server, sink_type};
 pub use error::DeliveryError;
@@ -47,7 +48,7 @@ pub use ipnet::IpNet;
 pub use name::{NameError, ObjectName};
 pub use policy::{AddressPolicy, Forbidden};
 pub use read::{Archive, Archives, Listed, Listing};
-pub use stream::{Envelope, Line, Part, Refused, Sent, Stream};
+pub use stream::{Envelope, Line, Part, Refused, Sent, Stream, Unnamed};
 pub use transport::web::WebClient;
 pub use zone::{ZonedTime, zoned};
 

@@ -121,6 +121,7 @@ mod tests {
 
     fn layout(encode_file_name: bool, compression: Compression) -> Layout {
         Layout {
+            group_by: Default::default(),
             directory: Directory::Template("/".into()),
             encode_file_name,
             compression,

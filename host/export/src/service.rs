@@ -1,5 +1,5 @@
-//! What Elasticsearch, CloudWatch and Cloud Logging share: each takes batches of text over HTTP, and
-//! may refuse a whole batch because of one line.
+//! What the services share that take batches of text over HTTP. Each may refuse a whole batch
+//! because of one line.
 
 mod json;
 #[cfg(test)]
@@ -9,9 +9,12 @@ mod text;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
 use futures_util::future::BoxFuture;
 use http::header::{AUTHORIZATION, CONTENT_TYPE};
 use http::{HeaderMap, HeaderValue, Method};
+use pincer_spec::Secret;
 use url::Url;
 
 pub(crate) use self::json::{JsonBatch, Payload, Wrapper, escaped_len, push_string};
@@ -59,7 +62,11 @@ pub(crate) enum Response {
 
 pub(crate) trait Service: Send + Sync {
     const MOST_LINES: usize;
-    const MIXES_NAMES: bool = true;
+
+    /// As [`Stream::shared_names`].
+    fn shared_names(&self) -> usize {
+        0
+    }
 
     fn request(
         &self,
@@ -151,8 +158,8 @@ impl<S: Service> Stream for Bisecting<S> {
         Box::pin(self.bisect(parts))
     }
 
-    fn mixes_names(&self) -> bool {
-        S::MIXES_NAMES
+    fn shared_names(&self) -> usize {
+        self.service.shared_names()
     }
 
     fn probe<'a>(&'a self, envelope: Envelope<'a>) -> BoxFuture<'a, Result<String, DeliveryError>> {
@@ -172,6 +179,17 @@ pub(crate) enum Outcome {
 pub(crate) struct LineSize {
     bytes: usize,
     is_cut: bool,
+    is_skipped: bool,
+}
+
+impl LineSize {
+    pub fn bytes(self) -> usize {
+        self.bytes
+    }
+
+    pub fn is_skipped(self) -> bool {
+        self.is_skipped
+    }
 }
 
 /// Sums up a request from each of its lines, in their order.
@@ -180,6 +198,7 @@ pub(crate) fn summarize(lines: impl IntoIterator<Item = (LineSize, Outcome)>) ->
     for (index, (size, outcome)) in lines.into_iter().enumerate() {
         sent.covered += 1;
         match outcome {
+            Outcome::Accepted if size.is_skipped => sent.skipped += 1,
             Outcome::Accepted => {
                 sent.bytes += size.bytes as u64;
                 sent.cut += u64::from(size.is_cut);
@@ -228,7 +247,13 @@ pub(crate) fn error_code(text: &str) -> &str {
     if is_code { text } else { "" }
 }
 
-/// An `Authorization` header's value, unless `text` cannot be one.
+/// The `Authorization` header of basic authentication, if there is a user.
+pub(crate) fn basic_login(user: &str, password: &Secret) -> Option<String> {
+    let pair = format!("{user}:{}", password.expose());
+    (!user.is_empty()).then(|| format!("Basic {}", BASE64_STANDARD.encode(pair)))
+}
+
+/// A secret header's value, unless `text` cannot be one.
 pub(crate) fn credential(text: String) -> Option<HeaderValue> {
     let mut value = HeaderValue::try_from(text).ok()?;
     value.set_sensitive(true);

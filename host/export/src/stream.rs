@@ -4,7 +4,7 @@ use chrono_tz::Tz;
 use futures_util::future::BoxFuture;
 use pincer_spec::{Format, Record, Source};
 
-use crate::DeliveryError;
+use crate::{DeliveryError, Formatter};
 
 /// A request may hold twice its lines' bytes, and this much more.
 const SPARE_MEMORY: usize = 256 << 10;
@@ -23,6 +23,12 @@ pub struct Envelope<'a> {
     pub zone: Option<Tz>,
     /// Identifies the segment. With a line's number it makes an id that every retry repeats.
     pub segment: u128,
+}
+
+impl Envelope<'_> {
+    pub(crate) fn formatter(&self, format: Format) -> Formatter {
+        Formatter::new(self.source, self.node, format, self.zone)
+    }
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -49,7 +55,11 @@ pub struct Sent {
     pub bytes: u64,
     /// Accepted lines that were cut to fit.
     pub cut: u64,
+    /// Blank lines that were not sent, as the destination takes none.
+    pub skipped: u64,
     pub refused: Vec<Refused>,
+    /// Lines that were refused, though the server did not say which.
+    pub unnamed: Option<Unnamed>,
     /// The indexes of lines that must be sent again later, and why.
     pub deferred: Option<(Vec<usize>, DeliveryError)>,
 }
@@ -64,6 +74,16 @@ pub struct Refused {
     pub cause: String,
 }
 
+/// Some of a request's lines are refused for good, and the others are stored.
+#[derive(Debug)]
+pub struct Unnamed {
+    /// `None` if the server did not say that either.
+    pub count: Option<u64>,
+    /// This and `cause` are as in [`Refused`].
+    pub reason: &'static str,
+    pub cause: String,
+}
+
 pub trait Stream: Send + Sync {
     /// Makes one request, with as many of the first lines, through the parts in order, as the
     /// service's limits allow. After an error, all of them are offered again.
@@ -72,9 +92,9 @@ pub trait Stream: Send + Sync {
     /// request before it. Several calls may be under way at once.
     fn send<'a>(&'a self, parts: &'a [Part<'a>]) -> BoxFuture<'a, Result<Sent, DeliveryError>>;
 
-    /// Whether parts with different `names` can share a request.
-    fn mixes_names(&self) -> bool {
-        true
+    /// How many of their first `names` the parts of one request must have in common.
+    fn shared_names(&self) -> usize {
+        0
     }
 
     /// Tries the address and the credentials, and sends no line. Says what it could confirm.

@@ -44,15 +44,11 @@ fn plain(message: &[u8]) -> Record<'_> {
 }
 
 fn prepare(records: impl Records, compression: Compression) -> Body {
-    Body::prepare(
-        Arc::new(records),
-        &Source::default(),
-        Format::Raw,
+    let rendering = crate::Rendering {
         compression,
-        None,
-        usize::MAX,
-    )
-    .unwrap()
+        ..Default::default()
+    };
+    Body::prepare(vec![Arc::new(records)], rendering, usize::MAX).unwrap()
 }
 
 /// A body of one line.

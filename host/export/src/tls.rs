@@ -1,28 +1,81 @@
-//! Whose certificates a rule accepts.
+//! Whose certificates a rule accepts, and which it shows.
 
 use std::sync::{Arc, OnceLock};
 
+use rustls::client::WantsClientCert;
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::crypto::{
     WebPkiSupportedAlgorithms, aws_lc_rs, verify_tls12_signature, verify_tls13_signature,
 };
 use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
-use rustls::{ClientConfig, DigitallySignedStruct, RootCertStore, SignatureScheme};
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
+use rustls::sign::{CertifiedKey, SingleCertAndKey};
+use rustls::{ClientConfig, ConfigBuilder, DigitallySignedStruct, RootCertStore, SignatureScheme};
+use serde::Serialize;
 
 use crate::DeliveryError;
 use crate::error::Kind;
 
-#[derive(Clone)]
-pub(crate) enum Trust {
+/// A rule's fields.
+#[derive(Clone, Copy, Default, PartialEq, Serialize)]
+pub(crate) struct TlsSettings<'a> {
+    pub ca_certificate: &'a str,
+    pub skips_verification: bool,
+    pub client_certificate: &'a str,
+    pub client_key: &'a str,
+}
+
+#[derive(Clone, Default)]
+pub(crate) struct Tls {
+    trust: Trust,
+    identity: Option<Arc<SingleCertAndKey>>,
+}
+
+impl Tls {
+    pub fn new(settings: TlsSettings<'_>) -> Result<Self, DeliveryError> {
+        let has_identity = !settings.client_certificate.is_empty();
+        Ok(Self {
+            trust: Trust::new(settings.ca_certificate, settings.skips_verification)?,
+            identity: has_identity.then(|| identity(settings)).transpose()?,
+        })
+    }
+
+    /// With the system's authorities, this reads files.
+    pub fn client_config(&self) -> Result<ClientConfig, rustls::Error> {
+        let builder = self.trust.config_builder()?;
+        Ok(match &self.identity {
+            Some(identity) => builder.with_client_cert_resolver(identity.clone()),
+            None => builder.with_no_client_auth(),
+        })
+    }
+}
+
+fn identity(settings: TlsSettings<'_>) -> Result<Arc<SingleCertAndKey>, DeliveryError> {
+    let read = || {
+        let chain = CertificateDer::pem_slice_iter(settings.client_certificate.as_bytes());
+        let chain = chain.collect::<Result<_, _>>().ok()?;
+        let key = PrivateKeyDer::from_pem_slice(settings.client_key.as_bytes()).ok()?;
+        CertifiedKey::from_der(chain, key, &aws_lc_rs::default_provider()).ok()
+    };
+    read().map(|pair| Arc::new(pair.into())).ok_or_else(|| {
+        DeliveryError::new(
+            Kind::Config,
+            "`clientCertificate` and `clientKey` cannot be read, or do not belong together",
+            "give both in PEM with their line breaks, and the key without a passphrase",
+        )
+    })
+}
+
+#[derive(Clone, Default)]
+enum Trust {
+    #[default]
     System,
     Only(Arc<RootCertStore>),
     Anyone,
 }
 
 impl Trust {
-    /// From a rule's `caCertificate` and `insecureSkipVerify`.
-    pub fn new(ca_certificate: &str, skips_verification: bool) -> Result<Self, DeliveryError> {
+    fn new(ca_certificate: &str, skips_verification: bool) -> Result<Self, DeliveryError> {
         if skips_verification {
             return Ok(Self::Anyone);
         }
@@ -42,20 +95,20 @@ impl Trust {
         Ok(Self::Only(Arc::new(roots)))
     }
 
-    /// For `System`, this reads files.
-    pub fn client_config(&self) -> Result<ClientConfig, rustls::Error> {
+    fn config_builder(
+        &self,
+    ) -> Result<ConfigBuilder<ClientConfig, WantsClientCert>, rustls::Error> {
         let provider = aws_lc_rs::default_provider();
         let algorithms = provider.signature_verification_algorithms;
         let builder = ClientConfig::builder_with_provider(Arc::new(provider))
             .with_safe_default_protocol_versions()?;
-        let builder = match self {
+        Ok(match self {
             Self::System => builder.with_root_certificates(system_roots()?),
             Self::Only(roots) => builder.with_root_certificates(roots.clone()),
             Self::Anyone => builder
                 .dangerous()
                 .with_custom_certificate_verifier(Arc::new(AnyCertificate(algorithms))),
-        };
-        Ok(builder.with_no_client_auth())
+        })
     }
 }
 

@@ -1,30 +1,36 @@
 //! The one way out over HTTP. Every destination gets the address policy, the timeouts and the cap
 //! on replies from here.
 
+mod delays;
 mod dns;
 mod watch;
 pub mod web;
 
 use std::fmt;
+use std::future::poll_fn;
 use std::net::{IpAddr, SocketAddr};
-use std::pin::pin;
+use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use aws_smithy_runtime_api::box_error::BoxError;
 use bytes::Bytes;
+use chrono::Utc;
 use http::{HeaderMap, Method, StatusCode};
+use http_body::Body;
 use reqwest::dns::{Addrs, Name, Resolve, Resolving};
 use tokio::sync::OnceCell;
 use tokio::time::{timeout, timeout_at};
 use url::{Host, Url};
 
+use self::delays::{Delays, retry_after};
+pub(crate) use self::delays::{Scope, TENANT_HEADER};
 use self::dns::Resolver;
 use self::watch::Watch;
 use crate::error::{Kind, causes, quote};
 use crate::registry::Registry;
-use crate::tls::Trust;
+use crate::tls::{Tls, TlsSettings};
 use crate::{AddressPolicy, DeliveryError};
 
 /// The most of a reply's body that is read, unless a destination needs more.
@@ -64,7 +70,9 @@ pub(crate) struct Clients {
     policy: Arc<AddressPolicy>,
     timeouts: Timeouts,
     resolver: Arc<Resolver>,
-    trust: Trust,
+    certificates: Tls,
+    /// For gRPC. Otherwise rules would share one connection, and could stall each other.
+    is_http2: bool,
     tls: OnceCell<Arc<rustls::ClientConfig>>,
     /// By route, then without and with TLS. Plain HTTP must work where there are no TLS roots.
     pools: [[OnceCell<reqwest::Client>; 2]; 3],
@@ -76,22 +84,24 @@ impl Clients {
             policy: Arc::new(policy),
             timeouts,
             resolver: Arc::default(),
-            trust: Trust::System,
+            certificates: Tls::default(),
+            is_http2: false,
             tls: OnceCell::new(),
             pools: Default::default(),
         }
     }
 
     pub fn for_tenant(&self, registry: &Registry) -> Arc<Self> {
-        registry.get((), || self.sibling(Trust::System, registry))
+        registry.get((), || self.sibling(Tls::default(), false, registry))
     }
 
-    fn sibling(&self, trust: Trust, registry: &Registry) -> Self {
+    fn sibling(&self, certificates: Tls, is_http2: bool, registry: &Registry) -> Self {
         Self {
             policy: self.policy.clone(),
             timeouts: self.timeouts,
             resolver: registry.get((), Resolver::default),
-            trust,
+            certificates,
+            is_http2,
             tls: OnceCell::new(),
             pools: Default::default(),
         }
@@ -99,9 +109,13 @@ impl Clients {
 
     async fn tls(&self) -> Result<&Arc<rustls::ClientConfig>, BoxError> {
         let build = || async {
-            let trust = self.trust.clone();
+            let certificates = self.certificates.clone();
             // Loading the roots reads files.
-            let config = tokio::task::spawn_blocking(move || trust.client_config()).await??;
+            let mut config =
+                tokio::task::spawn_blocking(move || certificates.client_config()).await??;
+            config
+                .alpn_protocols
+                .extend(self.is_http2.then(|| b"h2".to_vec()));
             Ok(Arc::new(config))
         };
         self.tls.get_or_try_init(build).await
@@ -113,11 +127,15 @@ impl Clients {
                 .user_agent(concat!("pincer/", env!("CARGO_PKG_VERSION")))
                 .redirect(reqwest::redirect::Policy::none())
                 .retry(reqwest::retry::never())
-                // With HTTP/2, rules would share one connection and could stall each other.
-                .http1_only()
                 .connect_timeout(self.timeouts.connect)
                 .pool_idle_timeout(KEEP_IDLE)
                 .pool_max_idle_per_host(8);
+            builder = match self.is_http2 {
+                // Without pings, a connection that has died unseen would take every later request.
+                true => (builder.http2_prior_knowledge())
+                    .http2_keep_alive_interval(self.timeouts.stall / 2),
+                false => builder.http1_only(),
+            };
             // An abandoned connection stays open until its queue is sent, unless the kernel ends it.
             #[cfg(target_os = "linux")]
             {
@@ -160,6 +178,7 @@ pub(crate) struct Transport {
     /// A server that refuses a large request unread resets the connection, which can destroy its
     /// answer. So from a broken upload to the next good one, each starts slowly, to hear it.
     was_cut_off: Arc<AtomicBool>,
+    pub delays: Arc<Delays>,
 }
 
 impl fmt::Debug for Transport {
@@ -172,6 +191,7 @@ impl fmt::Debug for Transport {
 
 pub(crate) struct Reply {
     pub status: StatusCode,
+    /// With its trailers.
     pub headers: HeaderMap,
     /// As much as came in time, up to the limit on replies.
     pub body: Vec<u8>,
@@ -184,6 +204,7 @@ impl Transport {
             is_admin,
             reply_limit: REPLY_LIMIT,
             was_cut_off: Arc::default(),
+            delays: Arc::default(),
         }
     }
 
@@ -194,20 +215,33 @@ impl Transport {
         }
     }
 
-    /// From a rule's `caCertificate` and `insecureSkipVerify`. Only rules that trust the same
-    /// authorities share connections.
+    /// From a rule's `caCertificate` and `insecureSkipVerify`.
     pub fn trusting(
         self,
         ca_certificate: &str,
         skips_verification: bool,
         registry: &Registry,
     ) -> Result<Self, DeliveryError> {
-        if ca_certificate.is_empty() && !skips_verification {
+        let settings = TlsSettings {
+            ca_certificate,
+            skips_verification,
+            ..TlsSettings::default()
+        };
+        self.with_connections(settings, false, registry)
+    }
+
+    /// Only rules with equal settings share connections.
+    pub fn with_connections(
+        self,
+        settings: TlsSettings<'_>,
+        is_http2: bool,
+        registry: &Registry,
+    ) -> Result<Self, DeliveryError> {
+        if settings == TlsSettings::default() && !is_http2 {
             return Ok(self);
         }
-        let clients = registry.try_get((ca_certificate, skips_verification), || {
-            let trust = Trust::new(ca_certificate, skips_verification);
-            trust.map(|trust| self.clients.sibling(trust, registry))
+        let clients = registry.try_get((settings, is_http2), || {
+            Tls::new(settings).map(|tls| self.clients.sibling(tls, is_http2, registry))
         })?;
         Ok(Self { clients, ..self })
     }
@@ -250,9 +284,13 @@ impl Transport {
         body: B,
     ) -> Result<Reply, DeliveryError>
     where
-        B: http_body::Body<Data = Bytes, Error: Into<BoxError>> + Unpin + Send + Sync + 'static,
+        B: Body<Data = Bytes, Error: Into<BoxError>> + Unpin + Send + Sync + 'static,
     {
-        let server = url.origin().ascii_serialization();
+        let (server, scope) = (
+            url.origin().ascii_serialization(),
+            Scope::of(&url, &headers),
+        );
+        self.delays.check(&scope)?;
         let client = self
             .clients
             .get(self.route(&url)?, url.scheme() == "https")
@@ -272,6 +310,11 @@ impl Transport {
                 Ok(Ok(response)) => {
                     if has_body && response.status().is_success() {
                         self.was_cut_off.store(false, Ordering::Relaxed);
+                    }
+                    if matches!(response.status().as_u16(), 429 | 502..=504)
+                        && let Some(delay) = retry_after(response.headers(), Utc::now())
+                    {
+                        self.delays.add(scope, delay);
                     }
                     return Ok(read_reply(response, connect, self.reply_limit).await);
                 }
@@ -428,19 +471,26 @@ pub(crate) fn root_cause(error: &(dyn std::error::Error + 'static)) -> String {
 }
 
 /// The status is the answer. The body only explains it, so failing to read that is no error.
-async fn read_reply(mut response: reqwest::Response, limit: Duration, most_bytes: usize) -> Reply {
-    let mut body = Vec::new();
+async fn read_reply(response: reqwest::Response, limit: Duration, most_bytes: usize) -> Reply {
+    let (head, mut frames) = http::Response::from(response).into_parts();
+    let (mut headers, mut body) = (head.headers, Vec::new());
     let read = async {
         while body.len() < most_bytes
-            && let Ok(Some(chunk)) = response.chunk().await
+            && let Some(Ok(frame)) =
+                poll_fn(|context| Pin::new(&mut frames).poll_frame(context)).await
         {
-            body.extend_from_slice(&chunk[..chunk.len().min(most_bytes - body.len())]);
+            match frame.into_data() {
+                Ok(chunk) => {
+                    body.extend_from_slice(&chunk[..chunk.len().min(most_bytes - body.len())])
+                }
+                Err(frame) => headers.extend(frame.into_trailers().unwrap_or_default()),
+            }
         }
     };
     let _ = timeout(limit, read).await;
     Reply {
-        status: response.status(),
-        headers: std::mem::take(response.headers_mut()),
+        status: head.status,
+        headers,
         body,
     }
 }

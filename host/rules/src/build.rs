@@ -10,9 +10,10 @@ use pincer_spec::{ModuleRef, Rule};
 
 use crate::clock::Clock;
 use crate::handle::RuleHandle;
-use crate::modules::{ModuleStore, Refusal, WatchedSecret};
+use crate::modules::{ModuleStore, Refusal};
 use crate::program::{Program, load_modules, module_uses};
-use crate::version::{Target, Version};
+use crate::shared::{destination_ref, resolve_destination};
+use crate::version::{Target, Version, Watches};
 
 /// A thread builds one tenant's rules for this long, and then another tenant may have it.
 const TIME_SLICE: Duration = Duration::from_millis(250);
@@ -38,6 +39,7 @@ pub(crate) struct Order {
     /// Kept, with its instances, if the definition and its modules are the same.
     pub running: Option<Arc<Version>>,
     pub since: Option<i64>,
+    pub store: Arc<dyn ModuleStore>,
 }
 
 pub(crate) struct Built {
@@ -45,8 +47,10 @@ pub(crate) struct Built {
     pub revision: u64,
     pub version: Option<Arc<Version>>,
     pub refusal: Option<Refusal>,
-    /// Why `version` lacks its Secret's values. It spools meanwhile.
-    pub secret_fault: Option<Refusal>,
+    /// Why `version` lacks its shared destination or its Secret's values. It spools meanwhile.
+    pub destination_fault: Option<Refusal>,
+    /// Nothing could be built, and the running version may no longer use its shared destination.
+    pub is_revoked: bool,
 }
 
 /// What a thread has built, and the orders that it has not come to.
@@ -89,31 +93,42 @@ impl Builder {
 }
 
 impl Order {
-    /// If so, building it may wait for a download or the compiler.
+    /// If so, building it may wait for a download, the API server or the compiler.
     pub fn uses_modules(&self) -> bool {
         let mut recipes = self.declared.iter().chain(&self.last_good);
-        recipes.any(|recipe| module_uses(&recipe.rule).next().is_some())
+        recipes.any(|Recipe { rule, .. }| {
+            module_uses(rule).next().is_some() || destination_ref(rule).is_some()
+        })
     }
 
     fn fill(self, builder: &Builder) -> Built {
-        let (mut version, mut refusal, mut secret_fault) = (None, None, None);
+        let (mut version, mut refusal, mut destination_fault) = (None, None, None);
         for Recipe { rule, store } in self.declared.iter().chain(&self.last_good) {
-            let (mut rule, mut secret) = (rule.clone(), None);
-            let fault = resolve_secret(&mut rule, &**store, &mut secret).err();
-            match self.build(builder, &**store, &rule, secret) {
+            let (mut rule, mut watches) = (rule.clone(), Watches::default());
+            let fault = resolve_destination(&mut rule, &**store, &mut watches.namespaces)
+                .and_then(|()| resolve_secret(&mut rule, &**store, &mut watches))
+                .err();
+            match self.build(builder, &**store, &rule, watches) {
                 Ok(built) => {
-                    (version, secret_fault) = (Some(built), fault);
+                    (version, destination_fault) = (Some(built), fault);
                     break;
                 }
                 Err(error) => refusal = refusal.or(Some(error)),
             }
         }
+        let is_revoked = version.is_none()
+            && self.running.as_ref().is_some_and(|running| {
+                let mut rule = running.rule.clone();
+                let refusal = resolve_destination(&mut rule, &*self.store, &mut None).err();
+                refusal.is_some_and(|refusal| !refusal.is_transient)
+            });
         Built {
+            is_revoked,
             handle: self.handle,
             revision: self.revision,
             version,
             refusal,
-            secret_fault,
+            destination_fault,
         }
     }
 
@@ -122,13 +137,13 @@ impl Order {
         builder: &Builder,
         store: &(dyn ModuleStore + 'static),
         rule: &Rule,
-        secret: Option<Arc<dyn WatchedSecret>>,
+        watches: Watches,
     ) -> Result<Arc<Version>, Refusal> {
-        check_reach(rule, &builder.cluster)?;
+        check_reach(rule)?;
         let modules = load_modules(&builder.sandbox, rule, store)?;
         let is_same = |running: &&Arc<Version>| {
             running.rule == *rule
-                && address(&running.secret) == address(&secret)
+                && running.watches == watches
                 && running
                     .digests
                     .iter()
@@ -139,44 +154,41 @@ impl Order {
         }
         let program = Program::instantiate(&builder.sandbox, &self.handle.account, rule, modules)?;
         Ok(Arc::new(Version {
-            secret,
+            watches,
             target: Target::new(&builder.connector, rule, &program.digests)?,
             ..Version::new(rule.clone(), program, self.since, builder.clock.now())
         }))
     }
 }
 
-fn address(secret: &Option<Arc<dyn WatchedSecret>>) -> Option<*const ()> {
-    secret.as_ref().map(|secret| Arc::as_ptr(secret).cast())
-}
-
-/// Sets `watched` even if the Secret cannot be used, so that its mending is noticed.
+/// Watches the Secret even if it cannot be used, so that its mending is noticed.
 fn resolve_secret(
     rule: &mut Rule,
     store: &dyn ModuleStore,
-    watched: &mut Option<Arc<dyn WatchedSecret>>,
+    watches: &mut Watches,
 ) -> Result<(), Refusal> {
-    let Some(destination) = rule.export.as_mut().map(|export| &mut export.destination) else {
+    let Some(export) = &mut rule.export else {
         return Ok(());
     };
-    let Some(name) = destination.secret_ref() else {
+    let Some(name) = export.destination.secret_ref() else {
         return Ok(());
     };
+    let owner = export
+        .shared
+        .as_ref()
+        .map_or(&rule.sink.namespace, |shared| &shared.namespace);
+    let field = format!("{}.secretRef", export.field(""));
     let data = store
-        .secret(&rule.sink.namespace, name)
-        .and_then(|secret| watched.insert(secret).data())
-        .map_err(|refusal| refusal.at(format!("{}.secretRef", destination.key())))?;
-    destination
-        .resolve_secret(&data)
-        .map_err(|problem| Refusal::new(problem.cause, problem.mend).at(problem.field))
+        .secret(owner, name)
+        .and_then(|secret| watches.secret.insert(secret).data())
+        .map_err(|refusal| refusal.at(&field))?;
+    (export.destination.resolve_secret(&data))
+        .map_err(|problem| Refusal::new(problem.cause, problem.mend).at(field))
 }
 
 /// Validation refuses all of this too. Here no feed and no stored rule can get round it.
-fn check_reach(rule: &Rule, cluster: &str) -> Result<(), Refusal> {
-    let selector = &rule.selector;
-    let reaches_out = selector.namespace() != rule.sink.namespace
-        || selector.node_files(cluster).next().is_some()
-        || selector.journal_units(cluster).next().is_some()
+fn check_reach(rule: &Rule) -> Result<(), Refusal> {
+    let reaches_out = !rule.selector.stays_within(&rule.sink.namespace)
         || module_uses(rule).any(|(_, used)| matches!(used.module, ModuleRef::File(_)));
     if reaches_out && !rule.sink.is_admin {
         return Err(Refusal::new(
@@ -203,6 +215,10 @@ mod tests {
                 "filter: {sources: [{type: journald, path: x.service}]}",
                 false,
             ),
+            ("filter: {namespace: '*'}", false),
+            ("filter: {excludeNamespaces: [x]}", false),
+            ("filter: {namespaceLabels: [{a: b}]}", false),
+            ("filter: {excludeContainers: [x], optOut: true}", true),
             ("filter: {}, modules: [{module: ./x.wasm}]", false),
         ] {
             let text = format!(
@@ -211,9 +227,9 @@ mod tests {
             );
             let mut manifest = Manifest::parse("s".as_ref(), text.as_bytes(), &Policy::default());
             let mut rule = manifest.rules.remove(0).rule;
-            assert_eq!(check_reach(&rule, "any"), Ok(()));
+            assert_eq!(check_reach(&rule), Ok(()));
             rule.sink.is_admin = false;
-            assert_eq!(check_reach(&rule, "any").is_ok(), is_allowed, "{fields}");
+            assert_eq!(check_reach(&rule).is_ok(), is_allowed, "{fields}");
         }
     }
 }

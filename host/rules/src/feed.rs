@@ -5,18 +5,32 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use chrono::{DateTime, Utc};
-use pincer_spec::{LoadedRule, Pods, Problem};
+use pincer_spec::{LoadedDestination, LoadedRule, Pods, Problem};
 use pincer_spool::RuleId;
 
-use crate::modules::ModuleStore;
+use crate::modules::{ManifestModules, ModuleStore};
 
 /// Every rule that should run.
 pub struct Declaration {
     pub rules: Vec<LoadedRule>,
     pub modules: Arc<dyn ModuleStore>,
+    /// Those of files, for a command that checks them. Rules find theirs in `modules`.
+    pub destinations: Vec<LoadedDestination>,
     /// Origins with an error. Their earlier rules keep running even if `rules` lacks them.
     pub broken: BTreeSet<PathBuf>,
     pub problems: Vec<Problem>,
+}
+
+impl Default for Declaration {
+    fn default() -> Self {
+        Self {
+            rules: Vec::new(),
+            modules: Arc::new(ManifestModules::default()),
+            destinations: Vec::new(),
+            broken: BTreeSet::new(),
+            problems: Vec::new(),
+        }
+    }
 }
 
 /// What the rules of one origin may do and use.
@@ -34,6 +48,7 @@ pub struct HeldRule<'a> {
     pub namespace: &'a str,
     /// Whether it has lines that are not read, not delivered or set aside.
     pub is_busy: bool,
+    pub needs_namespace_labels: bool,
 }
 
 /// Asked a few times a second, from one thread. `rules` and `pods` answer `None` while nothing has

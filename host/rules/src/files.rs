@@ -24,6 +24,8 @@ pub struct FileFeed {
     module_files: BTreeSet<PathBuf>,
     sink_changes: Changes,
     pod_changes: Changes,
+    /// The last that were read. Grants may depend on their namespaces' labels.
+    known_pods: Arc<Pods>,
 }
 
 impl FileFeed {
@@ -44,6 +46,7 @@ impl FileFeed {
             module_files: BTreeSet::new(),
             sink_changes: Changes::default(),
             pod_changes: Changes::default(),
+            known_pods: Arc::default(),
         })
     }
 }
@@ -51,6 +54,10 @@ impl FileFeed {
 impl Declaration {
     /// Reads manifest files and folders.
     pub fn read(paths: &[PathBuf], policy: &Policy) -> Self {
+        Self::read_with(paths, policy, Arc::default())
+    }
+
+    fn read_with(paths: &[PathBuf], policy: &Policy, pods: Arc<Pods>) -> Self {
         let mut problems = Vec::new();
         let mut broken = BTreeSet::new();
         let mut manifests: Vec<Manifest> = Vec::new();
@@ -70,20 +77,26 @@ impl Declaration {
             }
         }
         problems.extend(find_duplicates(&manifests));
-        let (mut rules, mut modules) = (Vec::new(), Vec::new());
+        let (mut rules, mut modules, mut destinations) = (Vec::new(), Vec::new(), Vec::new());
         for manifest in manifests {
             if manifest.problems.iter().any(Problem::is_error) {
                 broken.insert(manifest.path);
             }
             rules.extend(manifest.rules);
             modules.extend(manifest.modules);
+            destinations.extend(manifest.destinations);
             problems.extend(manifest.problems);
         }
         let mut seen = BTreeSet::new();
         rules.retain(|loaded| seen.insert(rule_id(&loaded.rule)));
         Self {
             rules,
-            modules: Arc::new(ManifestModules::new(modules)),
+            modules: Arc::new(ManifestModules {
+                modules,
+                destinations: destinations.iter().map(|it| it.shared.clone()).collect(),
+                pods,
+            }),
+            destinations,
             broken,
             problems,
         }
@@ -103,7 +116,8 @@ impl Feed for FileFeed {
         {
             return None;
         }
-        let declaration = Declaration::read(&self.sinks, &self.policy);
+        let declaration =
+            Declaration::read_with(&self.sinks, &self.policy, self.known_pods.clone());
         let uses = declaration
             .rules
             .iter()
@@ -128,11 +142,18 @@ impl Feed for FileFeed {
         if !self.pod_changes.is_due([path]) {
             return None;
         }
-        Pods::read(path)
+        let pods = Pods::read(path)
             .inspect_err(|problem| tracing::error!("{problem}"))
             .ok()
             .or_else(|| is_first.then(Pods::default))
-            .map(Arc::new)
+            .map(Arc::new)?;
+        if pods.namespaces != self.known_pods.namespaces
+            && let Some(read) = &mut self.sink_changes.read
+        {
+            read.clear();
+        }
+        self.known_pods = pods.clone();
+        Some(pods)
     }
 }
 

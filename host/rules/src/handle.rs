@@ -95,6 +95,11 @@ impl RuleHandle {
         }
     }
 
+    pub fn count_refused(&self, reason: &'static str, lines: u64) {
+        self.counts.set_aside_lines.fetch_add(lines, Relaxed);
+        self.node.count_dropped(reason, lines);
+    }
+
     /// Counts lines (each with its time and cause) as dropped, and keeps them for the rule's owner.
     /// Says what has become of them.
     pub fn set_aside(
@@ -104,10 +109,7 @@ impl RuleHandle {
         source: &Source,
         lines: &[(i64, &[u8], &str)],
     ) -> String {
-        self.counts
-            .set_aside_lines
-            .fetch_add(lines.len() as u64, Relaxed);
-        self.node.count_dropped(reason, lines.len() as u64);
+        self.count_refused(reason, lines.len() as u64);
         match store.keep(self.id, source, lines) {
             Ok(()) => format!("set aside in {}", store.path(self.id).display()),
             Err(error) => {

@@ -35,13 +35,13 @@ pub enum SpoolRoom {
     #[default]
     Unknown,
     /// Until its bytes or segments are `growth` above the least that they have been since.
-    Granted {
-        least: [u64; 2],
-        growth: [u64; 2],
-    },
+    Granted { least: [u64; 2], growth: [u64; 2] },
     None {
         at: Instant,
         bytes: u64,
+        /// If there is still room for namespaces that hold little: whether its bytes and whether
+        /// its segments have reached what is kept for those.
+        reserve: Option<[bool; 2]>,
     },
 }
 
@@ -83,25 +83,25 @@ impl Health {
         )
     }
 
+    /// The agent's own log may be read by its rules, so `message` holds no log text.
     pub fn report(&self, trouble: Trouble, message: String) {
-        self.record(trouble, message.clone(), &message);
-    }
-
-    /// For a guest that has seen log text. Only the agent's log gets what it printed.
-    pub fn report_fault(&self, trouble: Trouble, outcome: &str, fault: &Fault) {
-        let shown = format!("{outcome}: {}", fault.without_output());
-        self.record(trouble, shown, &format!("{outcome}: {fault}"));
-    }
-
-    fn record(&self, trouble: Trouble, shown: String, logged: &str) {
         let mut state = self.state.lock();
-        let is_logged =
-            trouble == Trouble::Definition || state.rate_limits[trouble as usize].allows();
-        state.condition.last_error = Some((SystemTime::now(), shown));
+        let limit = &mut state.rate_limits[trouble as usize];
+        let is_logged = match trouble {
+            Trouble::Definition => true,
+            Trouble::SetAside => limit.allows_less_and_less(),
+            _ => limit.allows(),
+        };
+        state.condition.last_error = Some((SystemTime::now(), message.clone()));
         drop(state);
         if is_logged {
-            tracing::error!(rule = %self.rule, "{logged}");
+            tracing::error!(rule = %self.rule, "{message}");
         }
+    }
+
+    /// For a guest that has seen log text, and may have printed it.
+    pub fn report_fault(&self, trouble: Trouble, outcome: &str, fault: &Fault) {
+        self.report(trouble, format!("{outcome}: {}", fault.without_output()));
     }
 
     /// A new version gets a fresh start.

@@ -6,6 +6,7 @@
 
 mod build;
 mod clock;
+mod fair_queue;
 mod feed;
 mod files;
 mod handle;
@@ -17,20 +18,25 @@ mod program;
 mod registration;
 mod registry;
 mod settings;
+mod shared;
 mod stored;
 mod version;
 
 pub use build::Builder;
 pub use clock::{Clock, SystemClock, next_tick};
+pub use fair_queue::FairQueue;
 pub use feed::{Declaration, Feed, HeldRule, Permissions};
 pub use files::FileFeed;
 pub use handle::{RuleHandle, rule_id};
 pub use health::{Condition, Health, SpoolRoom, Trouble};
 pub use metrics::{Describe, Family, NodeCounters, RateLimit, RuleName, Series, SeriesTable};
-pub use modules::{ManifestModules, ModuleStore, Refusal, WatchedSecret};
+pub use modules::{
+    Labels, ManifestModules, ModuleStore, Refusal, WatchedNamespaces, WatchedSecret,
+};
 pub use plan::{Plan, PlannedRule, Plans};
-pub use program::{Namer, Program, directory, guest_source};
+pub use program::{NameFault, Namer, Program, directory, guest_source};
 pub use registry::{MODULE_BUILDERS, Registry};
 pub use settings::RuleSettings;
+pub use shared::{destination_ref, resolve_destination};
 pub use stored::{NUMBERS_KEY, Numbers, StoredRule};
 pub use version::{BucketTarget, Target, TargetKind, Version};

@@ -1,11 +1,13 @@
-//! Finds the bytes of a module that a rule names.
+//! Finds what a rule names: the bytes of a module, a Secret or a shared destination.
 
 use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::{self, Read};
 use std::sync::Arc;
 
-use pincer_spec::{LoadedModule, ModuleContent, ModuleRef};
+use pincer_spec::{
+    DestinationRef, LoadedModule, ModuleContent, ModuleRef, Pods, SharedDestination,
+};
 use sha2::{Digest, Sha256};
 
 /// Why a rule that passed validation still cannot run.
@@ -38,7 +40,9 @@ impl Refusal {
     }
 }
 
-/// The objects that rules may name: `LobsterModule`s and, in a cluster, Secrets.
+pub type Labels = BTreeMap<String, String>;
+
+/// The objects that rules may name: `LobsterModule`s, `LobsterDestination`s and, in a cluster, Secrets.
 pub trait ModuleStore: Send + Sync {
     /// The module's verified bytes. May block.
     fn fetch(&self, namespace: &str, name: &str, max_bytes: usize) -> Result<Vec<u8>, Refusal>;
@@ -55,6 +59,32 @@ pub trait ModuleStore: Send + Sync {
             "only sinks from a cluster can use a Secret, and only with --kube",
             "write the Secret's fields in the rule",
         ))
+    }
+
+    /// `None` unless it is valid and an administrator's. May block.
+    fn destination(&self, _: &DestinationRef) -> Result<Option<SharedDestination>, Refusal> {
+        Ok(None)
+    }
+
+    fn namespaces(&self) -> Result<Arc<dyn WatchedNamespaces>, Refusal> {
+        Ok(Arc::new(Pods::default()))
+    }
+}
+
+/// While this is held, a change to a namespace's labels makes its feed declare the rules again.
+pub trait WatchedNamespaces: Send + Sync {
+    /// Empty for a namespace that does not exist. May block until they have first been read.
+    fn labels(&self, namespace: &str) -> Result<Labels, Refusal>;
+}
+
+impl WatchedNamespaces for Pods {
+    fn labels(&self, namespace: &str) -> Result<Labels, Refusal> {
+        self.namespaces.get(namespace).cloned().ok_or_else(|| {
+            Refusal::new(
+                format!("the grant depends on the labels of namespace `{namespace}`, which are not known"),
+                "give its Namespace in --pods, or name it in `allowedNamespaces`",
+            )
+        })
     }
 }
 
@@ -85,25 +115,50 @@ impl ModuleStore for Pinned {
     fn secret(&self, namespace: &str, name: &str) -> Result<Arc<dyn WatchedSecret>, Refusal> {
         self.store.secret(namespace, name)
     }
+
+    fn destination(
+        &self,
+        reference: &DestinationRef,
+    ) -> Result<Option<SharedDestination>, Refusal> {
+        self.store.destination(reference)
+    }
+
+    fn namespaces(&self) -> Result<Arc<dyn WatchedNamespaces>, Refusal> {
+        self.store.namespaces()
+    }
 }
 
-/// Modules that stand in manifests beside the sinks.
-pub struct ManifestModules(Vec<LoadedModule>);
-
-impl ManifestModules {
-    pub fn new(modules: Vec<LoadedModule>) -> Self {
-        Self(modules)
-    }
+/// The modules and destinations that stand in manifests beside the sinks.
+#[derive(Default)]
+pub struct ManifestModules {
+    pub(crate) modules: Vec<LoadedModule>,
+    pub(crate) destinations: Vec<SharedDestination>,
+    pub(crate) pods: Arc<Pods>,
 }
 
 impl ModuleStore for ManifestModules {
     fn is_empty(&self) -> bool {
-        self.0.is_empty()
+        self.modules.is_empty()
+    }
+
+    fn destination(
+        &self,
+        reference: &DestinationRef,
+    ) -> Result<Option<SharedDestination>, Refusal> {
+        Ok((self
+            .destinations
+            .iter()
+            .find(|it| it.reference == *reference))
+        .cloned())
+    }
+
+    fn namespaces(&self) -> Result<Arc<dyn WatchedNamespaces>, Refusal> {
+        Ok(self.pods.clone())
     }
 
     fn fetch(&self, namespace: &str, name: &str, max_bytes: usize) -> Result<Vec<u8>, Refusal> {
         let module = self
-            .0
+            .modules
             .iter()
             .find(|module| module.namespace == namespace && module.name == name)
             .ok_or_else(|| {

@@ -55,7 +55,8 @@ pub struct Plan {
     /// The rules that may read each namespace; the node's own logs have an empty one. A list that
     /// is the same as in the last plan is the same `Arc`, so that its folders need do nothing.
     readers: HashMap<String, Arc<[PlannedRule]>>,
-    nobody: Arc<[PlannedRule]>,
+    /// Those of any namespace that `readers` lacks.
+    cluster_wide: Arc<[PlannedRule]>,
     /// `None` when the agent has no way to learn of pods, so that none is waited for.
     pub pods: Option<Arc<Pods>>,
     pub problems: Vec<Problem>,
@@ -64,7 +65,8 @@ pub struct Plan {
 impl Plan {
     pub fn followed_by(&self, rules: impl Iterator<Item = PlannedRule>, cluster: &str) -> Self {
         let rules: BTreeMap<_, _> = rules.map(|rule| (rule.handle.number, rule)).collect();
-        let mut lists = HashMap::<&str, Vec<PlannedRule>>::new();
+        let mut lists = HashMap::<&str, Vec<PlannedRule>>::from([("", Vec::new())]);
+        let mut cluster_wide = Vec::new();
         for rule in rules.values() {
             let Some(selector) = rule.selector() else {
                 continue;
@@ -74,29 +76,35 @@ impl Plan {
                 .chain(selector.journal_units(cluster))
                 .next()
                 .is_some();
-            for namespace in [selector.namespace()]
-                .into_iter()
-                .chain(reads_node.then_some(""))
-            {
-                lists.entry(namespace).or_default().push(rule.clone());
+            let named = selector.namespace().into_iter();
+            for namespace in named.chain(reads_node.then_some("")) {
+                (lists
+                    .entry(namespace)
+                    .or_insert_with(|| cluster_wide.clone()))
+                .push(rule.clone());
+            }
+            if selector.namespace().is_none() {
+                let of_pods = lists
+                    .iter_mut()
+                    .filter(|(namespace, _)| !namespace.is_empty());
+                (of_pods.map(|(_, list)| list).chain([&mut cluster_wide]))
+                    .for_each(|list| list.push(rule.clone()));
             }
         }
-        let reuse = |(namespace, new): (&str, Vec<PlannedRule>)| {
-            let old = self.readers(namespace);
+        let reuse = |old: &Arc<[PlannedRule]>, new: Vec<PlannedRule>| {
             let is_same = old.len() == new.len()
                 && old.iter().zip(&new).all(|(old, new)| old.reads_like(new));
-            (
-                namespace.to_owned(),
-                if is_same { old.clone() } else { new.into() },
-            )
+            if is_same { old.clone() } else { new.into() }
         };
+        let readers = (lists.into_iter())
+            .map(|(name, new)| (name.to_owned(), reuse(self.readers(name), new)));
         Self {
             numbers: rules
                 .values()
                 .map(|rule| (rule.handle.id, rule.handle.number))
                 .collect(),
-            readers: lists.into_iter().map(reuse).collect(),
-            nobody: self.nobody.clone(),
+            readers: readers.collect(),
+            cluster_wide: reuse(&self.cluster_wide, cluster_wide),
             rules,
             pods: self.pods.clone(),
             problems: Vec::new(),
@@ -123,7 +131,7 @@ impl Plan {
 
     /// By number.
     pub fn readers(&self, namespace: &str) -> &Arc<[PlannedRule]> {
-        self.readers.get(namespace).unwrap_or(&self.nobody)
+        self.readers.get(namespace).unwrap_or(&self.cluster_wide)
     }
 
     pub fn runs(&self, id: RuleId, version: &Arc<Version>) -> bool {

@@ -4,16 +4,24 @@ use pincer_sandbox::{
     Account, Chain, ChainSpec, Fault, Module, Moment, PathRenderer, PathSpec, RuleInfo, Sandbox,
     SetupError, Stage,
 };
-use pincer_spec::{Destination, Directory, Export, Layout, ModuleUse, Rule, Source};
+use pincer_spec::{Destination, Directory, Layout, ModuleUse, Rule, Source};
 
 use crate::modules::{ModuleStore, Refusal};
 
 /// A rule's path guests: one for a bucket's directory, or one for each of a stream's names.
 /// It is never empty.
 pub struct Namer {
-    renderers: Vec<PathRenderer>,
+    /// `None` for a name that is sent as it is written.
+    renderers: Vec<Option<PathRenderer>>,
     /// The names, once they are rendered, if no template has an action.
     constant: Option<Vec<String>>,
+}
+
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("`{field}` gives no name: {fault}")]
+pub struct NameFault {
+    field: String,
+    fault: Fault,
 }
 
 pub struct Program {
@@ -55,7 +63,7 @@ impl Program {
             exclude: rule.exclude.clone(),
             modules: configured.by_ref().take(rule.modules.len()).collect(),
         };
-        let path = layout(rule).and_then(|(_, layout)| match layout.directory.clone() {
+        let path = layout(rule).and_then(|layout| match layout.directory.clone() {
             Directory::Dated {
                 root_path,
                 time_layout,
@@ -82,13 +90,16 @@ impl Program {
         let chain = sandbox.chain(account, &chain).map_err(refuse)?;
         let mut renderers = Vec::new();
         if let Some(path) = path {
-            renderers.push(sandbox.path(account, &path).map_err(refuse)?);
+            renderers.push(Some(sandbox.path(account, &path).map_err(refuse)?));
         }
-        if let Some(Export { destination, .. }) = &rule.export {
-            for (field, template) in destination.name_templates() {
-                let renderer = name_renderer(sandbox, account, template).map_err(refuse);
-                let field = format!("{}.{field}", destination.key());
-                renderers.push(renderer.map_err(|refusal| refusal.at(field))?);
+        if let Some(export) = &rule.export {
+            for (field, template) in export.destination.name_templates() {
+                // Earlier kinds of destination have always had their names cleaned as paths.
+                let is_plain =
+                    matches!(export.destination, Destination::Http(_)) && !template.contains("{{");
+                let renderer = (!is_plain).then(|| name_renderer(sandbox, account, template));
+                let renderer = renderer.transpose().map_err(refuse);
+                renderers.push(renderer.map_err(|refusal| refusal.at(export.field(&field)))?);
             }
         }
         Ok(Self {
@@ -134,7 +145,7 @@ impl Namer {
         rule: &Rule,
         source: &Source,
         unix_nanos: i64,
-    ) -> Result<Vec<String>, Fault> {
+    ) -> Result<Vec<String>, NameFault> {
         if let Some(names) = &self.constant {
             return Ok(names.clone());
         }
@@ -144,11 +155,16 @@ impl Namer {
             .as_ref()
             .map(|export| export.destination.name_templates());
         let (mut names, mut is_constant) = (Vec::with_capacity(self.renderers.len()), true);
-        for (renderer, (_, template)) in
+        for (renderer, (field, template)) in
             self.renderers.iter_mut().zip(templates.unwrap_or_default())
         {
             is_constant &= !template.contains("{{");
-            let mut name = render(renderer, rule, source, second).await?;
+            let Some(renderer) = renderer else {
+                names.push(template.to_owned());
+                continue;
+            };
+            let name = render(renderer, rule, source, second).await;
+            let mut name = name.map_err(|fault| NameFault { field, fault })?;
             if !template.starts_with('/') {
                 name.remove(0);
             }
@@ -163,14 +179,18 @@ impl Namer {
     }
 }
 
-/// The directory of an object of `rule` whose earliest line has this time.
+/// The directory of an object of `rule` whose earliest line has this time. In a merged object,
+/// `source` is any of its sources.
 pub async fn directory(
     namer: &mut Namer,
     rule: &Rule,
     source: &Source,
     unix_nanos: i64,
 ) -> Result<String, Fault> {
-    render(&mut namer.renderers[0], rule, source, unix_nanos).await
+    match &mut namer.renderers[0] {
+        Some(renderer) => render(renderer, rule, &rule.group_source(source), unix_nanos).await,
+        None => Ok(String::new()),
+    }
 }
 
 async fn render(
@@ -180,7 +200,7 @@ async fn render(
     unix_nanos: i64,
 ) -> Result<String, Fault> {
     let info = RuleInfo {
-        namespace: rule.selector.namespace().to_owned(),
+        namespace: rule.namespace_for(source).to_owned(),
         sink: rule.sink.name.clone(),
         name: rule.name.clone(),
     };
@@ -233,7 +253,7 @@ pub(crate) fn load_modules(
 
 /// The rule's own modules with their fields, in order, and the path module last.
 pub(crate) fn module_uses(rule: &Rule) -> impl Iterator<Item = (String, &ModuleUse)> {
-    let path = layout(rule).and_then(|(_, layout)| match &layout.directory {
+    let path = layout(rule).and_then(|layout| match &layout.directory {
         Directory::Module(used) => Some((path_field(rule), used)),
         _ => None,
     });
@@ -244,18 +264,18 @@ pub(crate) fn module_uses(rule: &Rule) -> impl Iterator<Item = (String, &ModuleU
         .chain(path)
 }
 
-fn layout(rule: &Rule) -> Option<(&'static str, &Layout)> {
-    let destination = &rule.export.as_ref()?.destination;
-    match destination {
-        Destination::Bucket { layout, .. } => Some((destination.key(), layout)),
+fn layout(rule: &Rule) -> Option<&Layout> {
+    match &rule.export.as_ref()?.destination {
+        Destination::Bucket { layout, .. } => Some(layout),
         _ => None,
     }
 }
 
 fn path_field(rule: &Rule) -> String {
-    layout(rule).map_or_else(String::new, |(key, layout)| match layout.directory {
-        Directory::Dated { .. } => key.to_owned(),
-        Directory::Template(_) => format!("{key}.pathTemplate"),
-        Directory::Module(_) => format!("{key}.pathModule"),
-    })
+    let inner = layout(rule).map_or("", |layout| match layout.directory {
+        Directory::Dated { .. } => "",
+        Directory::Template(_) => "pathTemplate",
+        Directory::Module(_) => "pathModule",
+    });
+    (rule.export.as_ref()).map_or_else(String::new, |export| export.field(inner))
 }

@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant, SystemTime};
 
 use chrono::{DateTime, TimeDelta, Utc};
-use pincer_spec::{LoadedRule, ModuleRef, Problem};
+use pincer_spec::{LoadedRule, ModuleRef, Problem, Rule};
 
 use crate::build::{Built, Order, Recipe};
 use crate::feed::{HeldRule, Permissions};
@@ -17,6 +17,7 @@ use crate::modules::{Pinned, Refusal};
 use crate::plan::PlannedRule;
 use crate::program::module_uses;
 use crate::settings::RuleSettings;
+use crate::shared::destination_ref;
 use crate::stored::{Definition, StoredRule};
 use crate::version::Version;
 
@@ -38,7 +39,7 @@ pub(crate) struct Registration {
     /// Tells a build of the present definition from one of an earlier.
     pub revision: u64,
     pub refusal: Option<Refusal>,
-    secret_fault: Option<Refusal>,
+    destination_fault: Option<Refusal>,
 }
 
 impl Registration {
@@ -53,7 +54,7 @@ impl Registration {
             due: Some(now),
             revision: 0,
             refusal: None,
-            secret_fault: None,
+            destination_fault: None,
         }
     }
 
@@ -97,7 +98,13 @@ impl Registration {
             spool,
             ..
         } = &*self.handle;
+        let declared = self.declared.as_ref().map(|loaded| &loaded.rule);
+        let running = self.running();
+        let mut rules = declared
+            .into_iter()
+            .chain(running.as_ref().map(|it| &it.rule));
         HeldRule {
+            needs_namespace_labels: rules.any(Rule::needs_namespace_labels),
             id: *id,
             namespace: &name.namespace,
             is_busy: self.is_awaited()
@@ -114,7 +121,7 @@ impl Registration {
     }
 
     pub fn problems(&self) -> impl Iterator<Item = Problem> {
-        let faults = self.refusal.iter().chain(&self.secret_fault);
+        let faults = self.refusal.iter().chain(&self.destination_fault);
         faults.filter_map(|fault| self.place(fault))
     }
 
@@ -166,8 +173,10 @@ impl Registration {
 
     pub fn order(&self, settings: &RuleSettings, wall: SystemTime) -> Option<Order> {
         let permissions = self.permissions.as_ref()?;
-        // Building the last good version again gives it a Secret's newest values.
-        let is_outdated = (self.version.as_ref()).is_none_or(|version| version.secret.is_some());
+        // Building the last good version again gives it the newest of a Secret or a shared destination.
+        let is_outdated = (self.version.as_ref()).is_none_or(|version| {
+            version.watches.secret.is_some() || destination_ref(&version.rule).is_some()
+        });
         let wants_version = is_outdated && (self.stored.deleted.is_none() || self.stored.is_export);
         let last_good = self.stored.last_good.as_ref().filter(|_| wants_version);
         let last_good = last_good.and_then(|good| {
@@ -190,12 +199,15 @@ impl Registration {
         } else {
             self.stored.since
         };
-        (declared.is_some() || last_good.is_some()).then(|| Order {
+        let is_shared =
+            (self.running()).is_some_and(|version| destination_ref(&version.rule).is_some());
+        (declared.is_some() || last_good.is_some() || is_shared).then(|| Order {
             handle: self.handle.clone(),
             revision: self.revision,
             declared,
             last_good,
             running: self.running(),
+            store: permissions.modules.clone(),
             since: since.filter(|_| !settings.once),
         })
     }
@@ -206,7 +218,9 @@ impl Registration {
                 .as_ref()
                 .is_none_or(|old| !Arc::ptr_eq(old, new))
         });
-        self.version = built.version.or(self.version.take());
+        self.version = built
+            .version
+            .or(self.version.take().filter(|_| !built.is_revoked));
         let health = &self.handle.health;
         match (&built.refusal, &self.declared) {
             (None, Some(loaded)) => {
@@ -226,13 +240,13 @@ impl Registration {
             }
             _ => {}
         }
-        if let Some(fault) = &built.secret_fault
-            && self.secret_fault.as_ref() != Some(fault)
+        if let Some(fault) = &built.destination_fault
+            && self.destination_fault.as_ref() != Some(fault)
         {
             health.report(Trouble::Definition, self.describe(fault));
         }
-        (self.refusal, self.secret_fault) = (built.refusal, built.secret_fault);
-        if (self.refusal.iter().chain(&self.secret_fault)).any(|fault| fault.is_transient) {
+        (self.refusal, self.destination_fault) = (built.refusal, built.destination_fault);
+        if (self.refusal.iter().chain(&self.destination_fault)).any(|fault| fault.is_transient) {
             self.due.get_or_insert(now + RETRY);
         }
     }

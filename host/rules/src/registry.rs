@@ -172,15 +172,21 @@ impl Registry {
     }
 
     fn read_feed(&mut self) {
+        self.read_pods();
+        if let Some(declaration) = self.feed.rules() {
+            self.declare(declaration);
+            // The new rules may need more to be known of pods, from their first lines on.
+            self.read_pods();
+        }
+    }
+
+    fn read_pods(&mut self) {
         let held = self.rules.values().filter(|rule| !rule.is_released);
         self.feed
             .note_held(&held.map(Registration::held).collect::<Vec<_>>());
         if let Some(pods) = self.feed.pods() {
             self.pods = Some(pods);
             self.is_plan_stale = true;
-        }
-        if let Some(declaration) = self.feed.rules() {
-            self.declare(declaration);
         }
     }
 
@@ -190,6 +196,7 @@ impl Registry {
             modules,
             broken,
             mut problems,
+            ..
         } = declaration;
         let (now, wall) = (self.builder.clock.now(), self.builder.clock.wall());
         for (&id, rule) in &mut self.rules {

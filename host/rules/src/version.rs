@@ -6,19 +6,32 @@ use std::time::Instant;
 
 use pincer_export::{Bucket, Connector, DeliveryError, Stream};
 use pincer_sandbox::Chain;
-use pincer_spec::{Destination, Directory, Format, Layout, Rule};
+use pincer_spec::{Destination, Directory, Export, Format, GroupBy, Layout, Rule};
 use serde_json::json;
 use tokio::sync::Mutex;
 use xxhash_rust::xxh3::xxh3_64;
 
-use crate::modules::{Refusal, WatchedSecret};
+use crate::modules::{Refusal, WatchedNamespaces, WatchedSecret};
 use crate::program::{Namer, Program};
 
-pub struct Version {
-    /// With its Secret's values, if it has any.
-    pub rule: Rule,
-    /// Keeps the Secret watched for as long as the version lives.
+/// What stays watched for as long as a version lives.
+#[derive(Default)]
+pub struct Watches {
     pub secret: Option<Arc<dyn WatchedSecret>>,
+    pub namespaces: Option<Arc<dyn WatchedNamespaces>>,
+}
+
+impl PartialEq for Watches {
+    fn eq(&self, other: &Self) -> bool {
+        let address = |watches: &Self| watches.secret.as_ref().map(|it| Arc::as_ptr(it).addr());
+        address(self) == address(other) && self.namespaces.is_some() == other.namespaces.is_some()
+    }
+}
+
+pub struct Version {
+    /// With its shared destination and its Secret's values, if it has any.
+    pub rule: Rule,
+    pub watches: Watches,
     pub digests: Vec<String>,
     pub chain: Mutex<Chain>,
     /// `None` when the destination has no directories or names.
@@ -39,7 +52,7 @@ impl Version {
     pub fn new(rule: Rule, program: Program, since: Option<i64>, activated: Instant) -> Self {
         Self {
             rule,
-            secret: None,
+            watches: Watches::default(),
             digests: program.digests,
             is_heavy: AtomicBool::new(!program.chain.is_light()),
             chain: Mutex::new(program.chain),
@@ -52,7 +65,7 @@ impl Version {
     }
 }
 
-/// A destination whose Secret is missing fails at each attempt, and its rule spools meanwhile.
+/// A destination that lacks its Secret or its grant fails at each attempt, and its rule spools meanwhile.
 type Connected<T> = Result<Arc<T>, DeliveryError>;
 
 /// Where an export rule's lines go.
@@ -103,7 +116,7 @@ impl Target {
                     }
                 };
                 let zone = sink.zone.map(|zone| zone.name());
-                let shape = json!([
+                let mut shape = json!([
                     address,
                     directory,
                     layout.encode_file_name,
@@ -111,12 +124,22 @@ impl Target {
                     export.format,
                     zone
                 ]);
+                // Only where they count, so that the names chosen by an earlier release hold.
+                if layout.group_by != GroupBy::Source || export.metadata.is_some() {
+                    let chosen = export.metadata.clone().unwrap_or_default();
+                    shape = json!([
+                        shape,
+                        layout.group_by,
+                        chosen.annotations,
+                        chosen.namespace_labels
+                    ]);
+                }
                 TargetKind::Bucket(Arc::new(BucketTarget {
                     bucket: usable(
                         connector
                             .for_tenant(&sink.namespace)
-                            .bucket(store, sink.is_admin),
-                        destination,
+                            .bucket(store, rule.connects_as_admin()),
+                        export,
                     )?,
                     address,
                     layout: layout.clone(),
@@ -125,8 +148,8 @@ impl Target {
                 }))
             }
             _ => TargetKind::Stream(usable(
-                connector.stream(destination, &sink.namespace, sink.is_admin),
-                destination,
+                connector.stream(destination, &sink.namespace, rule.connects_as_admin()),
+                export,
             )?),
         };
         Ok(Some(Self {
@@ -141,14 +164,12 @@ impl Target {
     }
 }
 
-fn usable<T: ?Sized>(
-    connected: Connected<T>,
-    destination: &Destination,
-) -> Result<Connected<T>, Refusal> {
+fn usable<T: ?Sized>(connected: Connected<T>, export: &Export) -> Result<Connected<T>, Refusal> {
+    let destination = &export.destination;
+    let is_pending =
+        destination.secret_ref().is_some() || matches!(destination, Destination::Shared(_));
     match connected {
-        Err(error) if destination.secret_ref().is_none() => {
-            Err(Refusal::new(error.to_string(), "").at(destination.key()))
-        }
+        Err(error) if !is_pending => Err(Refusal::new(error.to_string(), "").at(export.field(""))),
         connected => Ok(connected),
     }
 }

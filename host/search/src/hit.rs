@@ -15,6 +15,8 @@ pub struct Hit {
     pub time: Option<i64>,
     /// `stdout` or `stderr`, if the stored line says.
     pub stream: Option<&'static str>,
+    /// If the rule, or the object's path or content says.
+    pub namespace: Option<Arc<str>>,
     /// If the object's path or content says.
     pub pod: Option<Arc<str>>,
     /// If the object's path or content says.
@@ -43,7 +45,7 @@ impl Hit {
 
     /// The most memory that it holds.
     pub(crate) fn weight(&self) -> usize {
-        let names = [&self.pod, &self.container]
+        let names = [&self.namespace, &self.pod, &self.container]
             .into_iter()
             .flatten()
             .map(|name| name.len());

@@ -7,6 +7,8 @@ use std::io::{self, BufRead, BufReader, Read};
 use pincer_sandbox::Source;
 use pincer_spec::{Compression, Format};
 use serde::Deserialize;
+use serde_json::value::RawValue;
+use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use crate::meter::{Halt, Meter};
 use crate::name::{Rank, nanos};
@@ -17,6 +19,7 @@ const CUT_MARK: &[u8] = b"...[truncated]";
 /// The decoder's memory, as a power of two. The agent's own objects need 2 MiB.
 const ZSTD_WINDOW_LOG: u32 = 25;
 const LONGEST_TIME: usize = 40;
+const STREAMS: [&str; 2] = ["stdout", "stderr"];
 
 pub(crate) struct LineReader {
     input: BufReader<Box<dyn Read>>,
@@ -28,7 +31,8 @@ pub(crate) struct Stored<'a> {
     pub time: Option<i64>,
     pub stream: Option<&'static str>,
     pub message: Cow<'a, [u8]>,
-    pub is_entry: bool,
+    /// For an entry or a JSON record: tells its source from any other.
+    pub source_hash: Option<u64>,
 }
 
 #[derive(Deserialize)]
@@ -37,6 +41,24 @@ struct Entry<'a> {
     message: String,
 }
 
+#[derive(Deserialize)]
+struct Record<'a> {
+    time: &'a str,
+    stream: Option<&'a str>,
+    #[serde(default)]
+    message: String,
+    kubernetes: Option<&'a RawValue>,
+    source: &'a RawValue,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+struct RecordSource {
+    r#type: String,
+    path: String,
+}
+
+/// Also the `kubernetes` of a JSON record.
 #[derive(Default, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
 struct EntrySource {
@@ -103,11 +125,25 @@ impl LineReader {
 }
 
 impl<'a> Stored<'a> {
-    /// A line that is not an entry is read as `raw`, which an earlier version of the rule may have been.
+    /// A line that is no entry or JSON record is read as `raw`, which an earlier version of the rule may have been.
     pub fn parse(line: &'a [u8], format: Format, object: Rank) -> Self {
-        if format == Format::Entry
-            && let Ok(Entry { time, message }) = serde_json::from_slice(line)
-        {
+        let has_records = matches!(format, Format::Entry | Format::Json);
+        if has_records && let Ok(record) = serde_json::from_slice::<Record<'_>>(line) {
+            let pod = xxh3_64(record.kubernetes.map_or("", RawValue::get).as_bytes());
+            return Self {
+                time: nanos(record.time),
+                stream: STREAMS
+                    .into_iter()
+                    .find(|&name| record.stream == Some(name)),
+                message: record.message.into_bytes().into(),
+                source_hash: Some(xxh3_64_with_seed(record.source.get().as_bytes(), pod)),
+            };
+        }
+        if has_records && let Ok(Entry { time, message }) = serde_json::from_slice(line) {
+            // Its source lies between these, and a quote inside a value is escaped.
+            let [start, end] = [r#"","sourceType":"#, r#","message":""#]
+                .map(|mark| memchr::memmem::find(line, mark.as_bytes()));
+            let source = start.zip(end).and_then(|(start, end)| line.get(start..end));
             let mut message = message.into_bytes();
             message.pop_if(|last| *last == b'\n');
             let (length, stream) = prefix(&message)
@@ -118,7 +154,7 @@ impl<'a> Stored<'a> {
                 time: nanos(time),
                 stream,
                 message: message.into(),
-                is_entry: true,
+                source_hash: Some(xxh3_64(source.unwrap_or(line))),
             };
         }
         let (time, length, stream) =
@@ -138,13 +174,26 @@ impl<'a> Stored<'a> {
             time,
             stream,
             message: line[length..].into(),
-            is_entry: false,
+            source_hash: None,
         }
     }
 }
 
+/// Or of a JSON record.
 pub(crate) fn source_of_entry(line: &[u8]) -> Source {
-    let entry: EntrySource = serde_json::from_slice(line).unwrap_or_default();
+    let entry = match serde_json::from_slice::<Record<'_>>(line) {
+        Ok(Record {
+            kubernetes, source, ..
+        }) => {
+            let source: RecordSource = serde_json::from_str(source.get()).unwrap_or_default();
+            EntrySource {
+                source_type: source.r#type,
+                source_path: source.path,
+                ..serde_json::from_str(kubernetes.map_or("{}", RawValue::get)).unwrap_or_default()
+            }
+        }
+        Err(_) => serde_json::from_slice(line).unwrap_or_default(),
+    };
     Source {
         cluster: entry.cluster,
         namespace: entry.namespace,
@@ -160,7 +209,7 @@ pub(crate) fn source_of_entry(line: &[u8]) -> Source {
 /// The time, the length and the stream of `<time> <stream> F `.
 fn prefix(line: &[u8]) -> Option<(i64, usize, &'static str)> {
     let (time, rest) = leading_time(line)?;
-    let (stream, rest) = ["stdout", "stderr"]
+    let (stream, rest) = STREAMS
         .into_iter()
         .find_map(|name| Some((name, rest.strip_prefix(name.as_bytes())?)))?;
     let message = rest

@@ -7,13 +7,14 @@ use std::sync::Arc;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Field {
     Cluster,
+    Namespace,
     Pod,
     Container,
     SourcePath,
 }
 
 /// By [`Field`].
-pub(crate) type Values<'a> = [Option<&'a str>; 4];
+pub(crate) type Values<'a> = [Option<&'a str>; 5];
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Piece {

@@ -80,22 +80,31 @@ impl Scanner {
         let Task { object, query, .. } = *task;
         let mut reader = LineReader::new(content, object.compression)?;
         let mut position = Position::start_of(object.rank);
+        let (mut source_hash, mut is_wanted) = (None, false);
         while let Some(line) = reader.next(meter)? {
             let stored = Stored::parse(line, self.format, object.rank);
-            // All lines of an object have one source.
-            if position.line == 0 {
-                let Some(found) = self.source(task, stored.is_entry.then(|| source_of_entry(line)))
-                else {
+            // Only lines that name their source can differ in it.
+            if position.line == 0
+                || stored
+                    .source_hash
+                    .is_some_and(|hash| Some(hash) != source_hash)
+            {
+                self.flush(object, batch, source, keep)?;
+                source_hash = stored.source_hash;
+                let found = self.source(task, source_hash.map(|_| source_of_entry(line)));
+                if found.is_none() && source_hash.is_none() {
                     return Ok(());
-                };
-                *source = found;
+                }
+                is_wanted = found.is_some();
+                *source = found.unwrap_or_default();
             }
             position.line += 1;
             position.time = stored
                 .time
                 .unwrap_or(position.time)
                 .clamp(object.rank.earliest, object.rank.latest);
-            if Some(position) <= task.after
+            if !is_wanted
+                || Some(position) <= task.after
                 || stored.time.is_some_and(|time| !query.overlaps(time, time))
             {
                 continue;
@@ -127,7 +136,7 @@ impl Scanner {
             let is_rules = shape.is_exclusive || self.selects(&source);
             return (is_rules && query.admits(&source)).then_some(source);
         }
-        if query.pod.is_some() && !shape.names_pod {
+        if query.pod.is_some() && !shape.names(Field::Pod) {
             return None;
         }
         let pattern = shape
@@ -137,13 +146,16 @@ impl Scanner {
         let values = pattern.values(object.directory());
         let value = |field: Field| values[field as usize].unwrap_or_default().to_owned();
         let is_pods = matches!(pattern.source_type, "stdstream" | "emptydir");
-        Some(Source {
+        let namespace = match self.selector.namespace() {
+            _ if !is_pods => String::new(),
+            Some(own) => own.to_owned(),
+            None => value(Field::Namespace),
+        };
+        // One that the path leaves in doubt has matched the query there.
+        let is_in_doubt = is_pods && namespace.is_empty();
+        (is_in_doubt || query.admits_namespace(&namespace)).then(|| Source {
             cluster: value(Field::Cluster),
-            namespace: if is_pods {
-                self.selector.namespace().into()
-            } else {
-                String::new()
-            },
+            namespace,
             pod: value(Field::Pod),
             container: value(Field::Container),
             source_type: pattern.source_type.into(),
@@ -163,6 +175,7 @@ impl Scanner {
                 .unwrap_or_default(),
             source_path: source.source_path.clone(),
             labels: source.labels.iter().cloned().collect(),
+            ..Default::default()
         };
         // Labels change, so an entry's may not be those that it was selected for.
         self.selector.selects(&source, false) != Selection::No
@@ -182,6 +195,9 @@ impl Scanner {
             streams,
             lines,
         } = std::mem::take(batch);
+        if lines.is_empty() {
+            return Ok(());
+        }
         let input = Lines {
             text: &text,
             ends: &ends,
@@ -203,6 +219,7 @@ impl Scanner {
             name(&source.pod),
             name(&source.container),
         );
+        let namespace = name(&source.namespace);
         for (nth, index) in kept.indexes.iter().map(|index| *index as usize).enumerate() {
             let start = index
                 .checked_sub(1)
@@ -217,6 +234,7 @@ impl Scanner {
                 Hit {
                     time,
                     stream,
+                    namespace: namespace.clone(),
                     pod: pod.clone(),
                     container: container.clone(),
                     object: key.clone(),

@@ -14,6 +14,7 @@ use crate::catalog::Catalog;
 use crate::hit::{Hit, Position};
 use crate::meter::Meter;
 use crate::name::Rank;
+use crate::pattern::Field;
 use crate::scan::{Scanner, Task};
 use crate::shape::Shape;
 use crate::sorter::Sorter;
@@ -31,6 +32,8 @@ pub struct Query {
     /// Skips dated folders from longer than this before `since`. An object lies in the folder of its
     /// earliest line, so one that spans more than this may be missed.
     pub lookback: Option<Duration>,
+    /// A namespace's name, or the start of one followed by `*`.
+    pub namespace: Option<String>,
     /// A pod's name, or the start of one followed by `*`.
     pub pod: Option<String>,
     /// A cluster's name. It has an effect only where paths or entries hold one.
@@ -125,15 +128,20 @@ impl Query {
     }
 
     pub(crate) fn admits(&self, source: &Source) -> bool {
-        let fits = |wanted: &Option<String>, name: &str| {
-            wanted.as_ref().is_none_or(|wanted| {
-                wanted
-                    .strip_suffix('*')
-                    .map_or(name == wanted, |start| name.starts_with(start))
-            })
-        };
-        fits(&self.pod, &source.pod) && fits(&self.cluster, &source.cluster)
+        self.admits_namespace(&source.namespace)
+            && fits(&self.pod, &source.pod)
+            && fits(&self.cluster, &source.cluster)
     }
+
+    pub(crate) fn admits_namespace(&self, namespace: &str) -> bool {
+        fits(&self.namespace, namespace)
+    }
+}
+
+fn fits(wanted: &Option<String>, name: &str) -> bool {
+    wanted.as_ref().is_none_or(|wanted| {
+        (wanted.strip_suffix('*')).map_or(name == wanted, |start| name.starts_with(start))
+    })
 }
 
 impl Search {
@@ -155,14 +163,16 @@ impl Search {
             );
         };
         let archive = archives.open(store, rule.sink.is_admin)?;
-        if query.pod.as_deref() == Some("")
-            || [&query.pod, &query.cluster]
+        if [&query.namespace, &query.pod]
+            .iter()
+            .any(|name| name.as_deref() == Some(""))
+            || [&query.namespace, &query.pod, &query.cluster]
                 .into_iter()
                 .flatten()
                 .any(|name| !is_name(name))
         {
             return refuse(
-                "that is not a pod's or a cluster's name: give one, or its start and a final `*`",
+                "that is not a namespace's, a pod's or a cluster's name: give one, or its start and a final `*`",
             );
         }
         if query
@@ -177,7 +187,14 @@ impl Search {
             &format!("a search of {}/{}", rule.sink.name, rule.name),
         );
         let shape = Shape::of(sandbox, &account, rule, &layout.directory, &query)?;
-        if query.pod.is_some() && !shape.names_pod && format != Format::Entry {
+        let has_records = matches!(format, Format::Entry | Format::Json);
+        let names_namespace = rule.selector.namespace().is_some() || shape.names(Field::Namespace);
+        if query.namespace.is_some() && !names_namespace && !has_records {
+            return refuse(
+                "neither the rule's paths nor its lines name a namespace: search without one",
+            );
+        }
+        if query.pod.is_some() && !shape.names(Field::Pod) && !has_records {
             return refuse("neither the rule's paths nor its lines name a pod: search without one");
         }
 
@@ -185,6 +202,7 @@ impl Search {
             since,
             until,
             lookback,
+            namespace,
             pod,
             cluster,
             filter,
@@ -198,6 +216,7 @@ impl Search {
             since,
             until,
             lookback,
+            namespace,
             pod,
             cluster,
             &filter.include,

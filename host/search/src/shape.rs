@@ -20,6 +20,7 @@ const CLUSTER: char = '\u{F001}';
 const POD: char = '\u{F002}';
 const CONTAINER: char = '\u{F003}';
 const SOURCE_PATH: char = '\u{F004}';
+const NAMESPACE: char = '\u{F005}';
 /// Followed by one mark for each further part of a time.
 const FIRST_TIME: u32 = 0xF100;
 
@@ -47,7 +48,6 @@ pub(crate) struct Shape {
     pub patterns: Vec<Pattern>,
     /// Whether directories hold the namespace and the names of the sink and the rule.
     pub is_exclusive: bool,
-    pub names_pod: bool,
 }
 
 struct Survey<'a> {
@@ -103,18 +103,9 @@ impl Shape {
             Directory::Module(_) => (PathSpec::Template(format!("/{ANYTHING}")), false),
         };
         let mut renderer = survey.renderer(&spec)?;
-        let (mut patterns, mut names_pod) = (Vec::<Pattern>::new(), false);
+        let mut patterns = Vec::<Pattern>::new();
         for (source_type, source) in survey.sources() {
             let pieces = survey.pieces(&survey.render(&mut renderer, &source, 0)?);
-            names_pod |= pieces.iter().any(|piece| {
-                matches!(
-                    piece,
-                    Piece::Value {
-                        field: Field::Pod,
-                        ..
-                    }
-                )
-            });
             if patterns.iter().all(|known| known.pieces != pieces) {
                 patterns.push(Pattern {
                     source_type,
@@ -125,8 +116,12 @@ impl Shape {
         Ok(Self {
             patterns,
             is_exclusive,
-            names_pod,
         })
+    }
+
+    pub fn names(&self, wanted: Field) -> bool {
+        let mut pieces = self.patterns.iter().flat_map(|pattern| &pattern.pieces);
+        pieces.any(|piece| matches!(piece, Piece::Value { field, .. } if *field == wanted))
     }
 }
 
@@ -254,17 +249,31 @@ impl Survey<'_> {
                 .into_iter()
                 .filter(|has| cluster.is_none_or(|name| *has != name.is_empty()))
             {
-                let source = Source {
+                let source = pincer_spec::Source {
                     cluster: if has_cluster {
                         CLUSTER.into()
                     } else {
                         String::new()
                     },
-                    namespace: of_pod(selector.namespace().into()),
+                    namespace: of_pod(selector.namespace().map_or(NAMESPACE.into(), Into::into)),
                     pod: of_pod(POD.into()),
                     container: of_pod(CONTAINER.into()),
-                    source_type: source_type.into(),
                     source_path: source_path.clone(),
+                    ..Default::default()
+                };
+                let group = self.rule.group_source(&source).into_owned();
+                let source = Source {
+                    source_type: if group == source {
+                        source_type
+                    } else {
+                        "stdstream"
+                    }
+                    .into(),
+                    cluster: group.cluster,
+                    namespace: group.namespace,
+                    pod: group.pod,
+                    container: group.container,
+                    source_path: group.source_path,
                     ..Source::default()
                 };
                 sources.push((source_type, source));
@@ -291,6 +300,7 @@ impl Survey<'_> {
                 ('/', ..) => Piece::Slash,
                 (ANYTHING, ..) => Piece::Anything,
                 (CLUSTER, ..) => value(Field::Cluster, self.query.cluster.as_deref()),
+                (NAMESPACE, ..) => value(Field::Namespace, self.query.namespace.as_deref()),
                 (POD, ..) => value(Field::Pod, self.query.pod.as_deref()),
                 (CONTAINER, ..) => value(Field::Container, None),
                 (SOURCE_PATH, ..) => value(Field::SourcePath, None),
@@ -323,8 +333,12 @@ impl Survey<'_> {
         source: &Source,
         unix_nanos: i64,
     ) -> Result<String, SearchError> {
+        let of_source = pincer_spec::Source {
+            namespace: source.namespace.clone(),
+            ..Default::default()
+        };
         let rule = RuleInfo {
-            namespace: self.rule.selector.namespace().into(),
+            namespace: self.rule.namespace_for(&of_source).into(),
             sink: self.rule.sink.name.clone(),
             name: self.rule.name.clone(),
         };

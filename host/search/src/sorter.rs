@@ -114,6 +114,7 @@ fn write_hit(out: &mut impl Write, hit: &Hit) -> io::Result<()> {
     let time = hit.time.map(i64::to_le_bytes);
     let texts = [
         hit.stream,
+        hit.namespace.as_deref(),
         hit.pod.as_deref(),
         hit.container.as_deref(),
         Some(&hit.object),
@@ -142,6 +143,7 @@ fn read_hit(input: &mut impl Read) -> io::Result<Hit> {
         stream: ["stdout", "stderr"]
             .into_iter()
             .find(|name| name.as_bytes() == stream),
+        namespace: name(field()?),
         pod: name(field()?),
         container: name(field()?),
         object: text(field()?),

@@ -85,7 +85,12 @@ fn object(
     lines: &[(i64, String)],
     compression: Compression,
 ) -> (String, Vec<u8>) {
-    let formatter = Formatter::new(source, rule.export.as_ref().unwrap().format, rule.sink.zone);
+    let formatter = Formatter::new(
+        source,
+        "node-1",
+        rule.export.as_ref().unwrap().format,
+        rule.sink.zone,
+    );
     let mut plain = Vec::new();
     for (time, message) in lines {
         let prefix = format!(

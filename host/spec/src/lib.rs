@@ -8,7 +8,9 @@
 
 mod duration;
 mod encoding;
+mod http;
 mod manifest;
+mod metadata;
 mod pods;
 mod policy;
 mod problem;
@@ -16,23 +18,32 @@ pub mod resource;
 mod rule;
 mod secret;
 mod selector;
+mod shared;
 mod source;
 mod validate;
+mod wildcard;
 mod yaml;
 
 pub use duration::{DurationError, parse_duration};
-pub use manifest::{
-    LoadedModule, LoadedRule, Manifest, ModuleContent, find_duplicates, manifest_files,
+pub use http::{
+    HttpApi, HttpDestination, LOKI_LABEL_BYTES, LOKI_LABELS, LOKI_LATE_LABEL, LOKI_TENANT_MEND,
+    SPLUNK_INDEX_MEND, is_loki_tenant, is_splunk_index,
 };
-pub use pods::{PodInfo, PodMetadata, Pods};
+pub use manifest::{
+    LoadedDestination, LoadedModule, LoadedRule, Manifest, ModuleContent, find_duplicates,
+    manifest_files,
+};
+pub use metadata::{Metadata, SERVICE_ANNOTATIONS};
+pub use pods::{PodInfo, PodMetadata, PodObject, Pods, Workload};
 pub use policy::Policy;
 pub use problem::{Problem, Severity, Subject};
-pub use resource::{LobsterModule, LobsterSink};
+pub use resource::{DestinationRef, LobsterModule, LobsterSink};
 pub use rule::{
-    Compression, Destination, Directory, Export, Format, Layout, ModuleRef, ModuleUse, Rule,
-    S3Store, SinkInfo, Store,
+    Compression, Destination, Directory, Export, Format, GroupBy, Layout, ModuleRef, ModuleUse,
+    Rule, S3Store, SinkInfo, Store,
 };
 pub use secret::Secret;
-pub use selector::{Selection, Selector};
+pub use selector::{OPT_OUT_ANNOTATION, Selection, Selector};
+pub use shared::SharedDestination;
 pub use source::{EMPTY_DIR_CONTAINER, Record, Source, SourceType};
 pub use validate::validate;

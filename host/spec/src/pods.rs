@@ -1,4 +1,6 @@
-//! Pods' labels, from a cluster or from a file.
+//! What is known of pods and their namespaces, from a cluster or from a file.
+
+mod object;
 
 use std::collections::{BTreeMap, HashMap};
 use std::fs::File;
@@ -9,6 +11,8 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use serde_json::error::Category;
 
+use self::object::Spec;
+pub use self::object::{PodMetadata, PodObject};
 use crate::Problem;
 use crate::encoding::{read_text, unreadable, utf8_reader};
 use crate::problem::{Position, join_field};
@@ -17,6 +21,7 @@ use crate::yaml::{self, Loader, Node, Value};
 const MAX_FILE_BYTES: usize = 1 << 30;
 /// Larger JSON is streamed. Everything else is read as a tree, which forgives and explains more.
 const MAX_TREE_JSON_BYTES: usize = 1 << 20;
+const LAST_APPLIED: &str = "kubectl.kubernetes.io/last-applied-configuration";
 const MEND: &str = "give the output of `kubectl get pods -A -o json`";
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -24,9 +29,20 @@ pub struct PodInfo {
     pub labels: BTreeMap<String, String>,
     /// The annotation `lobster.io/multiline`.
     pub multiline: Option<String>,
+    pub annotations: BTreeMap<String, String>,
+    pub workload: Option<Workload>,
+    /// By container.
+    pub images: BTreeMap<String, String>,
 }
 
-/// What `kubectl get pods -o json` or `-o yaml` said.
+/// What controls a pod, such as a Deployment.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Workload {
+    pub kind: String,
+    pub name: String,
+}
+
+/// What `kubectl get pods,namespaces -o json` or `-o yaml` said.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Pods {
     by_uid: HashMap<String, Arc<PodInfo>>,
@@ -34,12 +50,14 @@ pub struct Pods {
     by_hash: ByNamespace,
     /// Only pods without a UID, since a later pod may reuse a name.
     by_name: ByNamespace,
+    /// The labels of each namespace that is known.
+    pub namespaces: BTreeMap<String, BTreeMap<String, String>>,
 }
 
 type ByNamespace = HashMap<String, HashMap<String, Arc<PodInfo>>>;
 
 impl Pods {
-    /// Reads JSON or YAML: pods, lists of them, or several documents. Other kinds are skipped.
+    /// Reads JSON or YAML: pods and namespaces, lists of them, or several documents. Other kinds are skipped.
     pub fn read(path: &Path) -> Result<Self, Problem> {
         let mut pods = Self::default();
         match pods.add_file(path) {
@@ -121,10 +139,11 @@ impl Pods {
                 .into_iter()
                 .try_for_each(|item| self.add_json_object(item));
         }
-        if is_pod(object.kind.as_deref()) {
-            self.add(object.metadata.unwrap_or_default())?;
+        let JsonObject { metadata, spec, .. } = object;
+        match Kind::of(object.kind.as_deref()) {
+            Some(kind) => self.add_object(kind, PodObject { metadata, spec }.into()),
+            None => Ok(()),
         }
-        Ok(())
     }
 
     fn add_yaml(&mut self, text: &str) -> Result<(), Problem> {
@@ -155,33 +174,37 @@ impl Pods {
                 if let Some(items) = node.entry("items") {
                     return self.add_node(&items.value, &join_field(field, "items"));
                 }
-                if !is_pod(node.get("kind").and_then(|kind| kind.text())) {
+                let Some(kind) = Kind::of(node.get("kind").and_then(|kind| kind.text())) else {
                     return Ok(());
-                }
-                PodMetadata::from_pod(node)
-                    .and_then(|metadata| self.add(metadata).map_err(|problem| problem.at(node.at)))
+                };
+                yaml::decode_known_fields::<PodObject>(node)
+                    .and_then(|object| {
+                        (self.add_object(kind, object.into())).map_err(|it| it.at(node.at))
+                    })
                     .map_err(|problem| problem.under(field))
             }
         }
     }
 
+    fn add_object(&mut self, kind: Kind, metadata: PodMetadata) -> Result<(), Problem> {
+        match kind {
+            Kind::Pod => return self.add(metadata),
+            Kind::Namespace => {
+                (self.namespaces).insert(metadata.name().to_owned(), metadata.into_labels())
+            }
+        };
+        Ok(())
+    }
+
     fn add(&mut self, metadata: PodMetadata) -> Result<(), Problem> {
-        let given = |text: Option<String>| text.filter(|text| !text.is_empty());
-        let Annotations {
-            multiline,
-            mirror,
-            hash,
-        } = metadata.annotations.unwrap_or_default();
-        let info = Arc::new(PodInfo {
-            labels: metadata.labels.unwrap_or_default(),
-            multiline: given(multiline),
-        });
-        let namespace = given(metadata.namespace).unwrap_or_else(|| "default".to_owned());
-        for hash in [mirror, hash].into_iter().filter_map(given) {
+        let given = |text: &str| (!text.is_empty()).then(|| text.to_owned());
+        let info = Arc::new(metadata.info());
+        let namespace = given(metadata.namespace()).unwrap_or_else(|| "default".to_owned());
+        for hash in metadata.hashes() {
             let hashes = self.by_hash.entry(namespace.clone()).or_default();
-            hashes.insert(hash, Arc::clone(&info));
+            hashes.insert(hash.clone(), Arc::clone(&info));
         }
-        match (given(metadata.uid), given(metadata.name)) {
+        match (given(metadata.uid()), given(metadata.name())) {
             (Some(uid), _) => self.by_uid.insert(uid, info),
             (None, Some(name)) => self
                 .by_name
@@ -197,15 +220,44 @@ impl Pods {
     }
 }
 
-/// The items of a `PodList` do not name their kind.
-fn is_pod(kind: Option<&str>) -> bool {
-    kind.is_none_or(|kind| kind == "Pod")
+#[derive(Clone, Copy)]
+enum Kind {
+    Pod,
+    Namespace,
+}
+
+impl Kind {
+    fn of(name: Option<&str>) -> Option<Self> {
+        match name {
+            // The items of a `PodList` do not name their kind.
+            None | Some("Pod") => Some(Self::Pod),
+            Some("Namespace") => Some(Self::Namespace),
+            Some(_) => None,
+        }
+    }
 }
 
 /// Most of a pod's bytes. A label may have one of these keys too, but its value is text.
 fn is_bulk(key: &str, value: &Node) -> bool {
-    matches!(key, "spec" | "status" | "managedFields") && value.text().is_none()
-        || key == "kubectl.kubernetes.io/last-applied-configuration"
+    const KEYS: [&str; 16] = [
+        "affinity",
+        "args",
+        "command",
+        "env",
+        "envFrom",
+        "livenessProbe",
+        "managedFields",
+        "ports",
+        "readinessProbe",
+        "resources",
+        "securityContext",
+        "startupProbe",
+        "status",
+        "tolerations",
+        "volumeMounts",
+        "volumes",
+    ];
+    KEYS.contains(&key) && value.text().is_none() || key == LAST_APPLIED
 }
 
 /// Serde's message is not repeated, since it may quote a value.
@@ -226,47 +278,6 @@ fn explain_json(error: &serde_json::Error) -> Problem {
 struct JsonObject {
     kind: Option<String>,
     metadata: Option<PodMetadata>,
+    spec: Option<Spec>,
     items: Option<Vec<JsonObject>>,
-}
-
-/// The part of a pod's `metadata` that Pincer uses.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct PodMetadata {
-    name: Option<String>,
-    namespace: Option<String>,
-    uid: Option<String>,
-    labels: Option<BTreeMap<String, String>>,
-    annotations: Option<Annotations>,
-}
-
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-struct Annotations {
-    #[serde(rename = "lobster.io/multiline")]
-    multiline: Option<String>,
-    /// This and `hash` name a static pod's log folder, which its UID in the API does not.
-    #[serde(rename = "kubernetes.io/config.mirror")]
-    mirror: Option<String>,
-    #[serde(rename = "kubernetes.io/config.hash")]
-    hash: Option<String>,
-}
-
-impl PodMetadata {
-    pub fn namespace(&self) -> &str {
-        self.namespace.as_deref().unwrap_or_default()
-    }
-
-    pub fn name(&self) -> &str {
-        self.name.as_deref().unwrap_or_default()
-    }
-
-    pub fn uid(&self) -> &str {
-        self.uid.as_deref().unwrap_or_default()
-    }
-
-    fn from_pod(pod: &Node) -> Result<Self, Problem> {
-        let Some(metadata) = pod.get("metadata") else {
-            return Ok(Self::default());
-        };
-        yaml::decode_known_fields(metadata).map_err(|problem| problem.under("metadata"))
-    }
 }

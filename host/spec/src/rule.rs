@@ -1,5 +1,6 @@
 //! Sinks and rules after validation: what the agent runs.
 
+use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::time::Duration;
@@ -8,7 +9,10 @@ use chrono::{DateTime, Utc};
 use chrono_tz::Tz;
 use serde::{Deserialize, Serialize};
 
-use crate::{Secret, Selector, resource};
+use crate::{
+    DestinationRef, HttpApi, HttpDestination, Metadata, SERVICE_ANNOTATIONS, Secret, Selector,
+    Source, resource,
+};
 
 /// A rule that passed validation, with what it needs of its sink.
 #[derive(Clone, Debug, PartialEq)]
@@ -57,6 +61,10 @@ pub struct Export {
     /// False when `format` is only the default, which a stream may replace with its own.
     pub is_format_given: bool,
     pub destination: Destination,
+    /// Whose destination it is, once that has replaced the rule's reference.
+    pub shared: Option<DestinationRef>,
+    /// `None` for a rule that sends a pod's names and labels alone.
+    pub metadata: Option<Metadata>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -66,6 +74,17 @@ pub enum Format {
     Raw,
     Entry,
     Message,
+    Json,
+}
+
+/// Whose lines share an object.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum GroupBy {
+    #[default]
+    Source,
+    Namespace,
+    Rule,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -83,12 +102,18 @@ pub enum Compression {
     reason = "there is one for each rule, and most are buckets"
 )]
 pub enum Destination {
-    Bucket { store: Store, layout: Layout },
+    Bucket {
+        store: Store,
+        layout: Layout,
+    },
     Kafka(Box<resource::Kafka>),
     Syslog(Box<resource::Syslog>),
     Elasticsearch(Box<resource::Elasticsearch>),
     CloudWatch(Box<resource::CloudWatch>),
     CloudLogging(Box<resource::CloudLogging>),
+    Http(Box<HttpDestination>),
+    /// Takes nothing until a [`SharedDestination`](crate::SharedDestination) has replaced it.
+    Shared(DestinationRef),
 }
 
 /// Where a bucket's objects go.
@@ -126,6 +151,7 @@ pub struct Layout {
     pub directory: Directory,
     pub encode_file_name: bool,
     pub compression: Compression,
+    pub group_by: GroupBy,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -153,6 +179,8 @@ impl Destination {
             Self::Elasticsearch(_) => "elasticsearch",
             Self::CloudWatch(_) => "cloudWatch",
             Self::CloudLogging(_) => "cloudLogging",
+            Self::Http(config) => config.api.key(),
+            Self::Shared(_) => "destinationRef",
         }
     }
 
@@ -161,17 +189,89 @@ impl Destination {
         !matches!(self, Self::Bucket { .. })
     }
 
-    /// The fields of a stream that are templates for names, each with its text.
-    pub fn name_templates(&self) -> Vec<(&'static str, &str)> {
+    pub fn group_by(&self) -> GroupBy {
         match self {
-            Self::Bucket { .. } | Self::Kafka(_) | Self::Syslog(_) => Vec::new(),
-            Self::Elasticsearch(cluster) => vec![("index", &cluster.index)],
-            Self::CloudWatch(service) => vec![
-                ("logGroup", &service.log_group),
-                ("logStream", &service.log_stream),
-            ],
-            Self::CloudLogging(service) => vec![("logName", &service.log_name)],
+            Self::Bucket { layout, .. } => layout.group_by,
+            _ => GroupBy::Source,
         }
+    }
+
+    /// Whether all lines go to one place, with nothing but their format to name their source.
+    pub(crate) fn takes_bare_records(&self) -> bool {
+        match self {
+            Self::Http(config) => matches!(config.api, HttpApi::Records { .. }),
+            other => matches!(other, Self::Kafka(_)),
+        }
+    }
+
+    /// The fields of a stream that are templates for names, each with its text.
+    pub fn name_templates(&self) -> Vec<(String, &str)> {
+        match self {
+            Self::Bucket { .. } | Self::Kafka(_) | Self::Syslog(_) | Self::Shared(_) => Vec::new(),
+            Self::Elasticsearch(cluster) => vec![("index".into(), &cluster.index)],
+            Self::CloudWatch(service) => vec![
+                ("logGroup".into(), &service.log_group),
+                ("logStream".into(), &service.log_stream),
+            ],
+            Self::CloudLogging(service) => vec![("logName".into(), &service.log_name)],
+            Self::Http(config) => config.api.name_templates(),
+        }
+    }
+}
+
+impl Rule {
+    /// The namespace that it reads, as templates and metrics have it. For a rule that reads every
+    /// one that is the source's, and its sink's if the source has none.
+    pub fn namespace_for<'a>(&'a self, source: &'a Source) -> &'a str {
+        let of_source = Some(&*source.namespace).filter(|name| !name.is_empty());
+        (self.selector.namespace().or(of_source)).unwrap_or(&self.sink.namespace)
+    }
+
+    /// As [`Self::namespace_for`], where there is no source.
+    pub fn home_namespace(&self) -> &str {
+        self.selector.namespace().unwrap_or(&self.sink.namespace)
+    }
+
+    pub fn metadata(&self) -> Option<&Metadata> {
+        self.export.as_ref()?.metadata.as_ref()
+    }
+
+    /// The source as its destination is to see it.
+    pub fn shown_source<'a>(&self, source: &'a Source) -> Cow<'a, Source> {
+        Metadata::apply(self.metadata(), source)
+    }
+
+    /// What stands for all the sources whose lines share an object with this one's.
+    pub fn group_source<'a>(&self, source: &'a Source) -> Cow<'a, Source> {
+        let namespace = match self
+            .export
+            .as_ref()
+            .map(|export| export.destination.group_by())
+        {
+            None | Some(GroupBy::Source) => return Cow::Borrowed(source),
+            Some(GroupBy::Namespace) => &source.namespace,
+            Some(GroupBy::Rule) => self.selector.namespace().unwrap_or_default(),
+        };
+        Cow::Owned(Source {
+            cluster: source.cluster.clone(),
+            namespace: namespace.to_owned(),
+            ..Source::default()
+        })
+    }
+
+    /// Whether a pod's lines are better left until more than its name is known.
+    pub fn waits_for_pod(&self) -> bool {
+        self.selector.has_opt_out || self.metadata().is_some()
+    }
+
+    pub fn needs_namespace_labels(&self) -> bool {
+        !self.selector.namespace_labels.is_empty()
+            || (self.metadata()).is_some_and(|chosen| !chosen.namespace_labels.is_empty())
+    }
+
+    /// A shared destination is reached as its administrator would reach it.
+    pub fn connects_as_admin(&self) -> bool {
+        self.sink.is_admin || (self.export.as_ref()).is_some_and(|export| export.shared.is_some())
     }
 }
 
@@ -190,5 +290,24 @@ impl Export {
     /// The format, if the rule names one.
     pub fn given_format(&self) -> Option<Format> {
         self.is_format_given.then_some(self.format)
+    }
+
+    /// The rule's field that its destination comes from, with `inner` below it if it is its own.
+    pub fn field(&self, inner: &str) -> String {
+        match (&self.shared, inner) {
+            (Some(_), _) => "destinationRef".to_owned(),
+            (None, "") => self.destination.key().to_owned(),
+            (None, _) => format!("{}.{inner}", self.destination.key()),
+        }
+    }
+
+    /// For the destinations that name a service.
+    pub(crate) fn add_service_annotations(&mut self) {
+        if matches!(self.destination, Destination::Http(_))
+            && !self.destination.takes_bare_records()
+        {
+            let keys = &mut self.metadata.get_or_insert_default().annotations;
+            keys.push(format!("{SERVICE_ANNOTATIONS}service.*"));
+        }
     }
 }

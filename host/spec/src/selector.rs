@@ -4,7 +4,11 @@ use std::collections::BTreeMap;
 
 use globset::{GlobBuilder, GlobSet, GlobSetBuilder};
 
+use crate::wildcard::matches_any;
 use crate::{EMPTY_DIR_CONTAINER, Source, SourceType};
+
+/// A pod that has this as `"true"` is skipped by rules with `optOut`.
+pub const OPT_OUT_ANNOTATION: &str = "lobster.io/exclude";
 
 type Labels = BTreeMap<String, String>;
 
@@ -12,14 +16,19 @@ type Labels = BTreeMap<String, String>;
 pub enum Selection {
     Yes,
     No,
-    /// Everything else matches, and the pod's labels decide.
+    /// Everything else matches, and labels decide.
     NeedsLabels,
 }
 
 /// A validated filter without its patterns. An empty list allows any value.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Selector {
-    pub(crate) namespace: String,
+    /// `None` for every namespace.
+    pub(crate) namespace: Option<String>,
+    pub(crate) excluded_namespaces: Vec<String>,
+    pub(crate) namespace_labels: Vec<Labels>,
+    pub(crate) excluded_containers: Vec<String>,
+    pub(crate) has_opt_out: bool,
     pub(crate) clusters: Vec<String>,
     /// None of the maps is empty.
     pub(crate) labels: Vec<Labels>,
@@ -82,12 +91,26 @@ impl SourcePattern {
 }
 
 impl Selector {
-    /// The namespace whose pods it reads.
-    pub fn namespace(&self) -> &str {
-        &self.namespace
+    /// The namespace whose pods it reads. `None` for every one.
+    pub fn namespace(&self) -> Option<&str> {
+        self.namespace.as_deref()
     }
 
-    /// Whether the rule reads `source`. Its labels are looked at only if `labels_known`.
+    /// Whether its fields are all open to a sink of this tenant.
+    pub fn stays_within(&self, namespace: &str) -> bool {
+        let is_of_node = |source: &SourcePattern| is_node_source(source.source_type());
+        self.namespace() == Some(namespace)
+            && self.excluded_namespaces.is_empty()
+            && self.namespace_labels.is_empty()
+            && !self.sources.iter().any(is_of_node)
+    }
+
+    pub fn has_opt_out(&self) -> bool {
+        self.has_opt_out
+    }
+
+    /// Whether the rule reads `source`. Its labels and its namespace's are looked at only if
+    /// `labels_known`.
     pub fn selects(&self, source: &Source, labels_known: bool) -> Selection {
         let is_named = self.sources.iter().any(|pattern| pattern.matches(source));
         if is_node_source(source.source_type) {
@@ -95,11 +118,17 @@ impl Selector {
         }
         let matches_but_for_labels = (is_named || self.sources.is_empty())
             && self.matches_pod(&source.cluster, &source.namespace, &source.pod)
-            && allows(&self.containers, &source.container);
-        if matches_but_for_labels && !labels_known && !self.labels.is_empty() {
+            && self.matches_container(&source.container)
+            && !(self.has_opt_out && has_opted_out(source));
+        let uses_labels = !self.labels.is_empty() || !self.namespace_labels.is_empty();
+        if matches_but_for_labels && !labels_known && uses_labels {
             return Selection::NeedsLabels;
         }
-        selection(matches_but_for_labels && self.matches_labels(&source.labels))
+        selection(
+            matches_but_for_labels
+                && has_labels(&self.labels, &source.labels)
+                && has_labels(&self.namespace_labels, &source.namespace_labels),
+        )
     }
 
     /// False only if no log of this type in the pod can be selected. `labels` is `None` while
@@ -115,10 +144,9 @@ impl Selector {
         let is_of_type = |pattern: &SourcePattern| pattern.source_type() == source_type;
         !is_node_source(source_type)
             && (self.sources.is_empty() || self.sources.iter().any(is_of_type))
-            && (source_type != SourceType::EmptyDir
-                || allows(&self.containers, EMPTY_DIR_CONTAINER))
+            && (source_type != SourceType::EmptyDir || self.matches_container(EMPTY_DIR_CONTAINER))
             && self.matches_pod(cluster, namespace, pod)
-            && labels.is_none_or(|labels| self.matches_labels(labels))
+            && labels.is_none_or(|labels| has_labels(&self.labels, labels))
     }
 
     /// The absolute globs of the node files to read in `cluster`. `*` does not cross `/`.
@@ -163,21 +191,29 @@ impl Selector {
     }
 
     fn matches_pod(&self, cluster: &str, namespace: &str, pod: &str) -> bool {
-        self.namespace == namespace
+        self.namespace().is_none_or(|own| own == namespace)
+            && !matches_any(&self.excluded_namespaces, namespace)
             && allows(&self.clusters, cluster)
             && allows(&self.pods, pod)
             && (allows(&self.set_names, set_name(pod))
                 || deployment_name(pod).is_some_and(|name| allows(&self.set_names, name)))
     }
 
-    fn matches_labels(&self, labels: &Labels) -> bool {
-        let has_all = |wanted: &Labels| {
-            wanted
-                .iter()
-                .all(|(key, value)| labels.get(key) == Some(value))
-        };
-        self.labels.is_empty() || self.labels.iter().any(has_all)
+    fn matches_container(&self, container: &str) -> bool {
+        allows(&self.containers, container) && !matches_any(&self.excluded_containers, container)
     }
+}
+
+/// Whether there are all the labels of any one of the `wanted` maps, or none is wanted.
+pub(crate) fn has_labels(wanted: &[Labels], labels: &Labels) -> bool {
+    let has_all =
+        |wanted: &Labels| (wanted.iter()).all(|(key, value)| labels.get(key) == Some(value));
+    wanted.is_empty() || wanted.iter().any(has_all)
+}
+
+fn has_opted_out(source: &Source) -> bool {
+    let value = source.annotations.get(OPT_OUT_ANNOTATION);
+    value.is_some_and(|value| value.eq_ignore_ascii_case("true"))
 }
 
 fn selection(is_selected: bool) -> Selection {

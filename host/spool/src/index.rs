@@ -11,11 +11,12 @@ use std::sync::{Arc, Weak};
 
 use crate::RuleId;
 
-/// What a rule, or the whole node, has in the spool.
+/// What a rule, one namespace's part of it or the whole node has in the spool.
 #[derive(Debug, Default)]
 pub struct Usage {
     bytes: AtomicU64,
     segments: AtomicU64,
+    namespaces: AtomicU64,
 }
 
 impl Usage {
@@ -27,6 +28,11 @@ impl Usage {
     /// Counts an open one too when all of it is delivered.
     pub fn segments(&self) -> u64 {
         self.segments.load(Relaxed)
+    }
+
+    /// Of a rule: those that have a segment.
+    pub fn namespaces(&self) -> u64 {
+        self.namespaces.load(Relaxed)
     }
 }
 
@@ -74,6 +80,8 @@ pub(crate) struct Layout {
     /// The label stays when the lines after it are delivered.
     label_len: u64,
     waiting: Range<u64>,
+    /// Its namespace's part of the rule's usage.
+    part: Option<Arc<Usage>>,
 }
 
 impl Layout {
@@ -92,6 +100,7 @@ pub(crate) struct Index {
     pub extents: usize,
     pub total: Arc<Usage>,
     usage: HashMap<RuleId, Arc<Usage>>,
+    parts: HashMap<(RuleId, String), Arc<Usage>>,
     next_file: u32,
 }
 
@@ -115,6 +124,29 @@ impl Index {
             (self.usage).retain(|_, usage| Arc::strong_count(usage) > 1 || usage.segments() > 0);
         }
         self.usage.entry(rule).or_default().clone()
+    }
+
+    pub fn part(&mut self, rule: RuleId, namespace: &str) -> Arc<Usage> {
+        if self.parts.len() == self.parts.capacity() {
+            self.parts.retain(|_, part| Arc::strong_count(part) > 1);
+        }
+        self.parts
+            .entry((rule, namespace.to_owned()))
+            .or_default()
+            .clone()
+    }
+
+    /// Says whose lines a segment holds. Call it once, before [`Self::bound`].
+    pub fn attribute(&mut self, rule: RuleId, number: u64, namespace: &str) {
+        self.layout(rule, number);
+        let part = self.part(rule, namespace);
+        if part.segments.fetch_add(1, Relaxed) == 0 {
+            self.usage(rule).namespaces.fetch_add(1, Relaxed);
+        }
+        if let Some(layout) = self.segments.get_mut(&number) {
+            part.bytes.fetch_add(layout.charge(), Relaxed);
+            layout.part = Some(part);
+        }
     }
 
     /// Records where some of a segment's bytes are, in place of where they were.
@@ -168,6 +200,9 @@ impl Index {
             for usage in [&self.usage(layout.rule), &self.total] {
                 usage.segments.fetch_sub(1, Relaxed);
             }
+            if (layout.part).is_some_and(|part| part.segments.fetch_sub(1, Relaxed) == 1) {
+                self.usage(layout.rule).namespaces.fetch_sub(1, Relaxed);
+            }
         }
     }
 
@@ -213,6 +248,7 @@ impl Index {
                 extents: Vec::with_capacity(1),
                 label_len: 0,
                 waiting: 0..0,
+                part: None,
             };
             self.segments.insert(number, layout);
         }
@@ -230,6 +266,7 @@ impl Index {
             .usage
             .get(&layout.rule)
             .into_iter()
+            .chain(&layout.part)
             .chain([&self.total])
         {
             usage.bytes.fetch_add(growth, Relaxed);

@@ -127,10 +127,9 @@ fn open(
         .entry(serde_json::to_string(&source)?)
         .or_insert(source);
     state.start.bytes = state.start.bytes.max(label_len);
-    store
-        .index
-        .lock()
-        .bound(rule, number, label_len, state.start.bytes..len);
+    let mut index = store.index.lock();
+    index.attribute(rule, number, &source.namespace);
+    index.bound(rule, number, label_len, state.start.bytes..len);
     let segment = Segment {
         rule,
         number,

@@ -60,7 +60,10 @@ impl Writer {
         let outcome = writer.write(label).and_then(|()| writer.append(first));
         let mut index = writer.segment.store.index.lock();
         match outcome {
-            Ok(()) => index.bound(rule, number, label_len, label_len..writer.len),
+            Ok(()) => {
+                index.attribute(rule, number, &writer.segment.source.namespace);
+                index.bound(rule, number, label_len, label_len..writer.len);
+            }
             Err(_) => index.remove(number),
         }
         drop(index);

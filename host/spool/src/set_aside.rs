@@ -45,7 +45,7 @@ impl SetAside {
         source: &Source,
         lines: &[(i64, &[u8], &str)],
     ) -> io::Result<()> {
-        let mut lines = lines.iter().peekable();
+        let (mut lines, source) = (lines.iter().peekable(), source.without_metadata());
         let path = self.path(rule);
         let mut unsynced = self.unsynced.lock();
         if !unsynced.contains(&rule) {

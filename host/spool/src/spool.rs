@@ -297,6 +297,11 @@ impl Spool {
         self.store.index.lock().usage(rule)
     }
 
+    /// One namespace's part of [`Self::usage`].
+    pub fn usage_in(&self, rule: RuleId, namespace: &str) -> Arc<Usage> {
+        self.store.index.lock().part(rule, namespace)
+    }
+
     pub fn total_usage(&self) -> &Arc<Usage> {
         &self.total
     }

@@ -88,8 +88,7 @@ impl Feed for DeclaredFeed {
         (!std::mem::replace(&mut declared.is_read, true)).then(|| Declaration {
             rules: declared.rules.iter().map(|it| it.0.clone()).collect(),
             modules: MODULES.clone(),
-            broken: Default::default(),
-            problems: Vec::new(),
+            ..Declaration::default()
         })
     }
 

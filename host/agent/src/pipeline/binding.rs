@@ -21,10 +21,23 @@ const JOB_RETRY: Duration = Duration::from_millis(50);
 const HELD_BYTES: u64 = 1 << 20;
 
 /// A log as its bindings see it.
+#[derive(Clone)]
 pub(super) struct Subject {
     pub key: LogKey,
+    /// With its names and labels alone.
     pub source: Arc<Source>,
+    /// Also with what any rule wants to know of its pod.
+    pub with_metadata: Arc<Source>,
     pub guest: Arc<pincer_sandbox::Source>,
+}
+
+impl Subject {
+    fn source_for(&self, version: &Version) -> &Arc<Source> {
+        version
+            .rule
+            .metadata()
+            .map_or(&self.source, |_| &self.with_metadata)
+    }
 }
 
 enum Role {
@@ -66,30 +79,35 @@ impl Binding {
         matches!(self.role, Role::Dormant)
     }
 
-    /// Brings it in line with the plan. `is_relabelled` says that the source has changed.
+    /// Brings it in line with the plan. `before` is the subject as it was last assigned.
     pub fn assign(
         &mut self,
         turn: &mut Turn<'_>,
         subject: &Subject,
         planned: Option<&PlannedRule>,
         is_selected: bool,
-        is_relabelled: bool,
+        before: &Subject,
     ) {
         let version = planned
             .and_then(|planned| planned.version.as_ref())
             .filter(|_| is_selected);
         let is_same = version.map(Arc::as_ptr) == self.version().map(Arc::as_ptr);
-        if is_same && version.is_some() && !is_relabelled {
+        let has_same_source = |version: &Arc<Version>| {
+            Arc::ptr_eq(subject.source_for(version), before.source_for(version))
+        };
+        if is_same && version.is_some_and(has_same_source) {
             return;
         }
         // A segment has one version and one set of labels.
         self.collect(true, turn.sealed);
         self.set_role(match version {
             Some(version) => {
-                let writer =
-                    turn.env
-                        .output
-                        .writer(&self.rule, version, &subject.source, &subject.key);
+                let writer = turn.env.output.writer(
+                    &self.rule,
+                    version,
+                    subject.source_for(version),
+                    &subject.key,
+                );
                 Role::Active(version.clone(), writer)
             }
             None if planned.is_some_and(|rule| rule.version.is_none() && !rule.is_deleted) => {
@@ -155,7 +173,7 @@ impl Binding {
     pub fn may_submit(&self, turn: &mut Turn<'_>, subject: &Subject) -> bool {
         match turn.resources.jobs.admit(
             &self.rule,
-            &subject.key.folder,
+            (&subject.source.namespace, &subject.key.folder),
             turn.reason == Reason::JobRoom,
         ) {
             Admission::Granted => return true,

@@ -82,18 +82,17 @@ impl FollowedFolder {
                 )
             });
         let sources = sources.collect();
-        let (pod, state) = saved.map_or((None, None), |saved| (saved.pod, Some(saved.folder)));
-        let label_wait = if env.settings.once {
-            Duration::ZERO
-        } else {
-            env.settings.label_wait
-        };
+        let (pod, namespace_labels, state) = saved.map_or((None, None, None), |saved| {
+            (saved.pod, saved.namespace, Some(saved.folder))
+        });
         let mut identity = Identity {
             place,
             owner,
             is_in_scope: true,
             pod,
-            label_deadline: Some(now + label_wait),
+            namespace_labels,
+            label_deadline: Some(now + env.settings.wait_for_labels()),
+            has_awaited_namespace: false,
         };
         identity.is_in_scope = listing.is_some() || !identity.exists();
         Some(Self {
@@ -131,7 +130,7 @@ impl FollowedFolder {
     pub fn replan(&mut self, plan: &Plan) -> bool {
         let has_same_rules = (self.assigned.as_ref())
             .is_some_and(|rules| Arc::ptr_eq(rules, plan.readers(&self.identity.owner.namespace)));
-        self.is_plan_new |= self.identity.learn_pod(plan)
+        self.is_plan_new |= self.identity.learn(plan)
             || !has_same_rules
             || self.sources.values().any(FollowedSource::has_idle_rules);
         self.is_plan_new
@@ -391,6 +390,7 @@ impl FollowedFolder {
             place: self.identity.place.clone(),
             owner: self.identity.owner.clone(),
             pod: self.identity.pod.clone(),
+            namespace: self.identity.namespace_labels.clone(),
             folder: self.folder.state(),
             logs: self
                 .sources

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
-use pincer_rules::{Describe, Plan, Version};
-use pincer_spec::{Selection, Source, SourceType};
+use pincer_rules::{Describe, Labels, Plan, Version};
+use pincer_spec::{OPT_OUT_ANNOTATION, Rule, SERVICE_ANNOTATIONS, Selection, Source, SourceType};
 use pincer_tail::Place;
 
 use super::context::Environment;
@@ -19,18 +19,41 @@ pub(super) struct Identity {
     /// False for a folder known only from the last commit that lies outside what this run looks at.
     pub is_in_scope: bool,
     pub pod: Option<Arc<PodFacts>>,
-    /// Until when rules that select by label wait for an unknown pod.
+    pub namespace_labels: Option<Arc<Labels>>,
+    /// Until when rules wait for what is not known of the pod or its namespace.
     pub label_deadline: Option<Instant>,
+    /// A rule that needs the namespace's labels has had its wait.
+    pub has_awaited_namespace: bool,
 }
 
 impl Identity {
-    /// True if the pod is known, and was not or was otherwise.
-    pub fn learn_pod(&mut self, plan: &Plan) -> bool {
+    /// True if the pod or its namespace is known, and was not or was otherwise.
+    pub fn learn(&mut self, plan: &Plan) -> bool {
+        self.learn_namespace(plan) | self.learn_pod(plan)
+    }
+
+    fn rules<'a>(&self, plan: &'a Plan) -> impl Iterator<Item = &'a Rule> + use<'a> {
+        let readers = plan.readers(&self.owner.namespace).iter();
+        readers.filter_map(|rule| Some(&rule.version.as_ref()?.rule))
+    }
+
+    fn learn_namespace(&mut self, plan: &Plan) -> bool {
+        let labels =
+            (plan.pods.as_ref()).and_then(|pods| pods.namespaces.get(&self.owner.namespace));
+        let news = labels.filter(|&labels| {
+            self.namespace_labels.as_deref() != Some(labels)
+                && self.rules(plan).any(Rule::needs_namespace_labels)
+        });
+        news.map(|labels| self.namespace_labels = Some(Arc::new(labels.clone())))
+            .is_some()
+    }
+
+    fn learn_pod(&mut self, plan: &Plan) -> bool {
         let Owner {
             namespace,
             pod,
             uid,
-            ..
+            container,
         } = &*self.owner;
         let Some(info) = plan
             .pods
@@ -45,13 +68,28 @@ impl Identity {
             }
             None
         });
-        let is_new = (self.pod.as_ref())
-            .is_none_or(|known| (&known.labels, known.multiline) != (&info.labels, multiline));
+        let mut facts = PodFacts {
+            labels: info.labels.clone(),
+            multiline,
+            ..PodFacts::default()
+        };
+        if self.rules(plan).any(Rule::waits_for_pod) {
+            // Each rule picks its keys as it delivers, in its own time.
+            let mut chosen = self
+                .rules(plan)
+                .filter_map(Rule::metadata)
+                .flat_map(|it| &it.annotations);
+            let is_any_chosen = chosen.any(|key| !key.starts_with(SERVICE_ANNOTATIONS));
+            facts.annotations.clone_from(&info.annotations);
+            facts.annotations.retain(|key, _| {
+                is_any_chosen || key == OPT_OUT_ANNOTATION || key.starts_with(SERVICE_ANNOTATIONS)
+            });
+            facts.image = info.images.get(container).cloned().unwrap_or_default();
+            facts.workload.clone_from(&info.workload);
+        }
+        let is_new = self.pod.as_deref() != Some(&facts);
         if is_new {
-            self.pod = Some(Arc::new(PodFacts {
-                labels: info.labels.clone(),
-                multiline,
-            }));
+            self.pod = Some(Arc::new(facts));
         }
         is_new
     }
@@ -59,25 +97,44 @@ impl Identity {
     /// Whether any rule selects the container, or may once it is built or the pod is known. Ends
     /// the wait for labels if that is over.
     pub fn is_selected(&mut self, env: &Environment, plan: &Plan, now: Instant) -> bool {
-        self.learn_pod(plan);
+        self.learn(plan);
         let source = self.source(env, "");
         let rules = plan.readers(&source.namespace);
         let versions = || rules.iter().filter_map(|rule| rule.version.as_ref());
-        if self.pod.is_some() || plan.pods.is_none() || source.pod.is_empty() {
+        let lacks_namespace =
+            self.namespace_labels.is_none() && self.rules(plan).any(Rule::needs_namespace_labels);
+        if lacks_namespace && !std::mem::replace(&mut self.has_awaited_namespace, true) {
+            self.label_deadline = Some(now + env.settings.wait_for_labels());
+        }
+        let waiting = self.selection();
+        if (self.pod.is_some() && !lacks_namespace) || plan.pods.is_none() || source.pod.is_empty()
+        {
             self.label_deadline = None;
         } else if self
             .label_deadline
             .take_if(|deadline| *deadline <= now)
             .is_some()
-            && versions().any(|version| {
-                version.rule.selector.selects(&source, false) == Selection::NeedsLabels
-            })
+            && let Some(is_skipped) = versions()
+                .filter(|version| waiting(version, &source) == Selection::NeedsLabels)
+                .map(|version| version.rule.selector.selects(&source, true) == Selection::No)
+                .max()
         {
-            env.counters.unknown_pods.fetch_add(1, Relaxed);
-            tracing::warn!(
-                "rules that select by label skip {}, as its pod is not known",
-                source.describe()
+            let (log, unknown) = (
+                source.describe(),
+                if self.pod.is_some() {
+                    "namespace"
+                } else {
+                    "pod"
+                },
             );
+            if is_skipped {
+                env.counters.unknown_pods.fetch_add(1, Relaxed);
+                tracing::warn!(
+                    "rules that select by label skip {log}, as its {unknown} is not known"
+                );
+            } else {
+                tracing::info!("{log} goes without some metadata, as its {unknown} is not known");
+            }
         }
         let select = self.selection();
         versions().any(|version| select(version, &source) != Selection::No)
@@ -85,10 +142,11 @@ impl Identity {
     }
 
     pub fn selection(&self) -> impl Fn(&Version, &Source) -> Selection + use<> {
-        let (is_in_scope, are_labels_known) = (self.is_in_scope, self.label_deadline.is_none());
+        let (is_in_scope, is_waiting) = (self.is_in_scope, self.label_deadline.is_some());
+        let (has_pod, has_namespace) = (self.pod.is_some(), self.namespace_labels.is_some());
         let place = self.place.clone();
         move |version, source| {
-            let selector = &version.rule.selector;
+            let (rule, selector) = (&version.rule, &version.rule.selector);
             // Overlapping globs give one file a folder each, and a rule reads it through its first.
             let is_first_way = match &*place {
                 Place::NodeFiles { name_glob, .. } => selector
@@ -96,16 +154,21 @@ impl Identity {
                     .is_some_and(|glob| Path::new(glob).ends_with(name_glob)),
                 _ => true,
             };
-            if is_in_scope && is_first_way {
-                selector.selects(source, are_labels_known)
-            } else {
-                Selection::No
+            let is_known =
+                !is_waiting || (has_pod && (has_namespace || !rule.needs_namespace_labels()));
+            match selector.selects(source, is_known) {
+                _ if !is_in_scope || !is_first_way => Selection::No,
+                Selection::Yes if !is_known && rule.waits_for_pod() => Selection::NeedsLabels,
+                selection => selection,
             }
         }
     }
 
     pub fn source(&self, env: &Environment, source_path: &str) -> Source {
-        let owner = (*self.owner).clone();
+        let (owner, pod) = (
+            (*self.owner).clone(),
+            self.pod.as_deref().cloned().unwrap_or_default(),
+        );
         Source {
             cluster: env.settings.cluster.clone(),
             namespace: owner.namespace,
@@ -119,10 +182,14 @@ impl Identity {
                 Place::Journal { .. } => SourceType::Journald,
             },
             source_path: source_path.to_owned(),
-            labels: self
-                .pod
-                .as_ref()
-                .map(|pod| pod.labels.clone())
+            labels: pod.labels,
+            image: pod.image,
+            workload: pod.workload,
+            annotations: pod.annotations,
+            namespace_labels: self
+                .namespace_labels
+                .as_deref()
+                .cloned()
                 .unwrap_or_default(),
         }
     }

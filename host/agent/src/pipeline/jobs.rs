@@ -1,11 +1,11 @@
 //! A worker's batches in the guest pool: tenants' modules and costly patterns. Their memory is
 //! bounded for each rule, each tenant and the worker.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use pincer_rules::{RuleHandle, Trouble, Version};
+use pincer_rules::{FairQueue, RuleHandle, Trouble, Version};
 use pincer_sandbox::{Interrupted, Lines, Processed, Sandbox, Suspects};
 use pincer_tail::Batch;
 
@@ -81,8 +81,8 @@ pub(super) enum Admission {
 #[derive(Default)]
 struct RuleJobs {
     bytes: usize,
-    /// Folders that found no room, longest waiting first.
-    waiting: VecDeque<Arc<str>>,
+    /// Folders that found no room, by their namespaces.
+    waiting: FairQueue<String, Arc<str>>,
 }
 
 pub(super) struct Jobs {
@@ -130,7 +130,12 @@ impl Jobs {
     }
 
     /// A folder that `has_waited` goes before those that still do.
-    pub fn admit(&mut self, rule: &RuleHandle, folder: &Arc<str>, has_waited: bool) -> Admission {
+    pub fn admit(
+        &mut self,
+        rule: &RuleHandle,
+        (namespace, folder): (&str, &Arc<str>),
+        has_waited: bool,
+    ) -> Admission {
         let has_room = self.has_room(rule);
         let must_queue = |jobs: &&mut RuleJobs| match has_room {
             true => !has_waited && !jobs.waiting.is_empty(),
@@ -145,10 +150,10 @@ impl Jobs {
         };
         if !jobs
             .waiting
-            .iter()
+            .values()
             .any(|waiting| Arc::ptr_eq(waiting, folder))
         {
-            jobs.waiting.push_back(folder.clone());
+            jobs.waiting.push(namespace.to_owned(), folder.clone());
         }
         Admission::Queued
     }
@@ -199,7 +204,10 @@ impl Jobs {
         while let Some(rule) = self.relieved.last() {
             let has_room = self.has_room(rule);
             if let Some(jobs) = self.rules.get_mut(&rule.number) {
-                match jobs.waiting.pop_front_if(|_| has_room || jobs.bytes == 0) {
+                match (has_room || jobs.bytes == 0)
+                    .then(|| jobs.waiting.pop())
+                    .flatten()
+                {
                     Some(folder) => return Some(folder),
                     None if jobs.bytes == 0 => drop(self.rules.remove(&rule.number)),
                     None => {}

@@ -3,7 +3,8 @@
 use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 
-use pincer_rules::{NUMBERS_KEY, Numbers, Plan, PlannedRule};
+use pincer_rules::{Labels, NUMBERS_KEY, Numbers, Plan, PlannedRule};
+use pincer_spec::Workload;
 use pincer_spool::RuleId;
 use pincer_tail::{FolderState, Multiline, Place, Position};
 use serde::{Deserialize, Serialize};
@@ -16,15 +17,25 @@ pub(crate) struct Progress {
     pub(super) place: Arc<Place>,
     pub(super) owner: Arc<Owner>,
     pub(super) pod: Option<Arc<PodFacts>>,
+    /// The namespace's labels, if a rule has needed them.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(super) namespace: Option<Arc<Labels>>,
     pub(super) folder: FolderState,
     pub(super) logs: BTreeMap<String, Vec<SavedCursor>>,
 }
 
 /// The last that was known of a pod. It outlives the pod until its files are drained.
-#[derive(PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 pub(super) struct PodFacts {
     pub labels: BTreeMap<String, String>,
     pub multiline: Option<Multiline>,
+    /// This and the fields after it are there only if a rule wants them.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub image: String,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub workload: Option<Workload>,
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub annotations: BTreeMap<String, String>,
 }
 
 /// The rules that resume at one place in a log.

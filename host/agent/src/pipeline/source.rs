@@ -56,6 +56,7 @@ impl FollowedSource {
             subject: Subject {
                 key,
                 source: Arc::default(),
+                with_metadata: Arc::default(),
                 guest: Arc::default(),
             },
             appeared,
@@ -100,13 +101,20 @@ impl FollowedSource {
         (source, multiline): (Source, Option<Multiline>),
         select: impl Fn(&Version, &Source) -> Selection,
     ) {
-        let is_relabelled = *self.subject.source != source;
-        if is_relabelled {
-            self.subject.guest = Arc::new(guest_source(&source));
-            self.subject.source = Arc::new(source);
+        let before = self.subject.clone();
+        if *before.with_metadata != source {
+            let plain = source.without_metadata();
+            if *before.source != *plain {
+                self.subject.guest = Arc::new(guest_source(&plain));
+                self.subject.source = Arc::new(plain.into_owned());
+            }
+            self.subject.with_metadata = match *self.subject.source == source {
+                true => self.subject.source.clone(),
+                false => Arc::new(source),
+            };
         }
         self.readers.set_multiline(multiline);
-        let (source, known) = (&self.subject.source, self.bindings.len());
+        let (source, known) = (&self.subject.with_metadata, self.bindings.len());
         let mut selected = Vec::new();
         (self.is_undecided, self.awaits_rotation) = (false, false);
         for rule in plan.readers(&source.namespace).iter() {
@@ -151,7 +159,7 @@ impl FollowedSource {
                 .rule(binding.rule.id)
                 .filter(|rule| Arc::ptr_eq(&rule.handle, &binding.rule));
             let is_selected = selected.binary_search(&binding.rule.number).is_ok();
-            binding.assign(turn, &self.subject, planned, is_selected, is_relabelled);
+            binding.assign(turn, &self.subject, planned, is_selected, &before);
             planned.is_some()
         });
         self.bindings.shrink_to_fit();
@@ -159,7 +167,7 @@ impl FollowedSource {
             .bindings
             .iter()
             .any(|binding| binding.version().is_some());
-        self.tailed.series = is_read.then(|| turn.env.series.of_source(source));
+        self.tailed.series = is_read.then(|| turn.env.series.of_source(&self.subject.source));
     }
 
     /// True if the rule has more to read.

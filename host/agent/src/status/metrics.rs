@@ -220,6 +220,7 @@ impl Exposition {
                     "rejected",
                     "too_old",
                     "too_new",
+                    "blank",
                 ]),
             ),
             (

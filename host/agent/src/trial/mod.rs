@@ -120,12 +120,21 @@ struct Reading {
 impl Reading {
     fn new(index: usize, rule: &Rule, source: Source) -> Self {
         let format = rule.export.as_ref().and_then(|export| {
-            (export.is_format_given || !export.destination.is_stream()).then_some(export.format)
+            let is_json = export.destination.key() == "http";
+            let is_own = export.is_format_given || !export.destination.is_stream();
+            is_own
+                .then_some(export.format)
+                .or(is_json.then_some(Format::Json))
         });
         Self {
             rule: index,
             guest: guest_source(&source),
-            formatter: Formatter::new(&source, format.unwrap_or(Format::Message), rule.sink.zone),
+            formatter: Formatter::new(
+                &rule.shown_source(&source),
+                "",
+                format.unwrap_or(Format::Message),
+                rule.sink.zone,
+            ),
             source,
             suspects: Suspects::default(),
             object: None,
@@ -182,7 +191,7 @@ impl Trial {
             let rule = &version.rule;
             let mut source = origin.source.clone();
             if source.namespace.is_empty() {
-                rule.selector.namespace().clone_into(&mut source.namespace);
+                rule.home_namespace().clone_into(&mut source.namespace);
             }
             let selection = rule.selector.selects(&source, origin.has_labels);
             if !origin.is_sample && selection != Selection::Yes {

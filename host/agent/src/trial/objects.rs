@@ -26,7 +26,7 @@ pub struct PlannedObject {
 pub struct PlannedNames {
     /// By the destination's field, such as `index`.
     #[serde(flatten)]
-    pub names: BTreeMap<&'static str, String>,
+    pub names: BTreeMap<String, String>,
     pub lines: u64,
 }
 
@@ -83,7 +83,13 @@ impl TrialRule {
             let names = block_on(namer.names(rule, source, open.earliest))
                 .map_err(|fault| fault.to_string())?;
             let fields = export.destination.name_templates().into_iter();
-            let names = fields.map(|(field, _)| field).zip(names).collect();
+            let given = fields
+                .zip(names)
+                .filter(|((_, template), _)| !template.is_empty());
+            let names: BTreeMap<_, _> = given.map(|((field, _), name)| (field, name)).collect();
+            if names.is_empty() {
+                return Ok(());
+            }
             if let Some(known) = tally.names.iter_mut().rfind(|known| known.names == names) {
                 known.lines += lines;
             } else if tally.names.len() < MOST_OBJECTS {
@@ -102,7 +108,9 @@ impl TrialRule {
         };
         let key = |suffix| name.key(suffix).map_err(|error| error.to_string());
         let mut path = key(None)?;
-        if name.needs_suffix(&source.pod) || tally.objects.iter().any(|other| other.path == path) {
+        if name.needs_suffix(&rule.group_source(source).pod)
+            || tally.objects.iter().any(|other| other.path == path)
+        {
             path = key(Some(0))?;
             if let Some(end) = path.rfind(".log") {
                 path.replace_range(end - UNKNOWN_SUFFIX.len()..end, UNKNOWN_SUFFIX);

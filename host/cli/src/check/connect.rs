@@ -49,7 +49,7 @@ impl<'a> Trials<'a> {
         let (rule, destination) = (&loaded.rule, &export.destination);
         if destination.secret_ref().is_some() {
             let problem = loaded.problem(
-                &format!("{}.secretRef", destination.key()),
+                &export.field("secretRef"),
                 "the destination was not tried, because only an agent in the cluster reads the Secret".into(),
                 "to try it from here, write the Secret's fields in a copy of the rule".into(),
             );
@@ -59,14 +59,14 @@ impl<'a> Trials<'a> {
             });
         }
         let connector = self.connector.for_tenant(&rule.sink.namespace);
-        let is_admin = rule.sink.is_admin;
+        let is_admin = rule.connects_as_admin();
         if let Destination::Bucket { store, .. } = destination {
             let bucket = connector.bucket(store, is_admin);
             return Ok(Box::pin(async move { bucket?.probe().await }));
         }
         let source = Source {
             cluster: self.settings.cluster.clone(),
-            namespace: rule.selector.namespace().to_owned(),
+            namespace: rule.home_namespace().to_owned(),
             pod: PLACEHOLDER.into(),
             container: PLACEHOLDER.into(),
             ..Source::default()
@@ -76,7 +76,7 @@ impl<'a> Trials<'a> {
             .path
             .map(|mut namer| block_on(namer.names(rule, &source, now)));
         let names = (names.transpose())
-            .map_err(|fault| loaded.problem(destination.key(), fault.to_string(), String::new()))?
+            .map_err(|fault| loaded.problem(&export.field(""), fault.to_string(), String::new()))?
             .unwrap_or_default();
         let stream = connector.stream(destination, &rule.sink.namespace, is_admin);
         let (node, format, zone) = (
@@ -115,10 +115,12 @@ impl<'a> Trials<'a> {
             .collect();
         let mut findings = Vec::new();
         for (loaded, task) in started {
-            let key = (loaded.rule.export.as_ref()).map_or("", |export| export.destination.key());
+            let key = (loaded.rule.export.as_ref())
+                .map(|export| export.field(""))
+                .unwrap_or_default();
             let finding = match task {
                 Ok(Some(task)) => (runtime.block_on(task)?.map(Some)).map_err(|error| {
-                    loaded.problem(key, error.cause().into(), error.mend().into())
+                    loaded.problem(&key, error.cause().into(), error.mend().into())
                 }),
                 Ok(None) => Ok(None),
                 Err(problem) => Err(problem),

@@ -11,7 +11,7 @@ use crate::units::{period, size};
 #[derive(clap::Args)]
 #[command(next_help_heading = "Clusters")]
 pub struct Clusters {
-    /// Watch the cluster's sinks and modules, and this node's pods
+    /// Watch the cluster's sinks, modules and destinations, and this node's pods
     #[arg(long, env = "PINCER_KUBE", requires = "node")]
     kube: bool,
     /// How to reach the cluster [default: $KUBECONFIG, or else the pod's service account]

@@ -31,7 +31,7 @@ impl Sinks {
             modules,
             problems,
             ..
-        } = Declaration::read(std::slice::from_ref(&self.sink), policy);
+        } = Declaration::read(std::slice::from_ref(&self.sink), policy).with_destinations();
         self.report(&problems)?;
         ensure!(
             !rules.is_empty(),

@@ -3,7 +3,7 @@
 mod schema;
 pub(crate) mod status;
 
-use pincer_spec::resource::{LobsterModuleSpec, LobsterSinkSpec};
+use pincer_spec::resource::{LobsterDestinationSpec, LobsterModuleSpec, LobsterSinkSpec};
 use serde_json::{Value, json};
 
 pub(crate) use schema::structural;
@@ -12,10 +12,10 @@ use status::Status;
 pub(crate) const METRIC_RULES: &str = "logMetricRules";
 pub(crate) const EXPORT_RULES: &str = "logExportRules";
 
-/// Both definitions, as YAML documents.
+/// All definitions, as YAML documents.
 pub fn yaml() -> Result<String, serde_saphyr::ser::Error> {
     let mut text = String::from("# The output of `pincer crd`. Do not edit.\n");
-    for definition in [sink(), module()] {
+    for definition in [sink(), module(), destination()] {
         text.push_str("---\n");
         text.push_str(&serde_saphyr::to_string(&definition)?);
     }
@@ -33,16 +33,37 @@ fn sink() -> Value {
     definition("LobsterSink", about, spec, structural::<Status>(), column)
 }
 
-fn module() -> Value {
+fn status_without_rules() -> Value {
     let mut status = structural::<Status>();
     if let Some(fields) = status["properties"].as_object_mut() {
         fields.shift_remove("ruleStarts");
     }
+    status
+}
+
+fn destination() -> Value {
+    let mut spec = structural::<LobsterDestinationSpec>();
+    // As in a rule: a mistyped `tenant` that vanished would mix every namespace's lines.
+    schema::keep_unknown_fields(&mut spec);
+    let column =
+        json!({ "name": "Namespaces", "type": "string", "jsonPath": ".spec.allowedNamespaces" });
+    let about =
+        "A destination in an administrator's namespace, which other namespaces' rules may name.";
+    definition(
+        "LobsterDestination",
+        about,
+        spec,
+        status_without_rules(),
+        column,
+    )
+}
+
+fn module() -> Value {
     let column =
         json!({ "name": "Digest", "type": "string", "jsonPath": ".spec.sha256", "priority": 1 });
     let about = "A WebAssembly component that the rules of its namespace may name.";
     let spec = structural::<LobsterModuleSpec>();
-    definition("LobsterModule", about, spec, status, column)
+    definition("LobsterModule", about, spec, status_without_rules(), column)
 }
 
 fn definition(kind: &str, about: &str, spec: Value, status: Value, column: Value) -> Value {
@@ -142,6 +163,6 @@ mod tests {
     #[test]
     fn the_yaml_reads_back_as_the_definitions() {
         let read: Vec<Value> = serde_saphyr::from_multiple(&yaml().unwrap()).unwrap();
-        assert_eq!(read, [sink(), module()]);
+        assert_eq!(read, [sink(), module(), destination()]);
     }
 }

@@ -1,4 +1,4 @@
-//! The status of both kinds, as it is stored.
+//! The status of every kind, as it is stored.
 
 use std::collections::BTreeMap;
 

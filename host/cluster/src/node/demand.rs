@@ -6,20 +6,22 @@
 //! without either, it is released.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
+use std::ops::Bound::Included;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use chrono::{DateTime, Utc};
-use pincer_agent::{Settings, rule_id};
+use pincer_agent::{Settings, destination_ref, rule_id};
 use pincer_spec::{LoadedRule, Problem, Selector, SourceType, Subject};
 use pincer_spool::RuleId;
 use prometheus::IntGauge;
 
 use super::health::ListHealth;
+use super::listed::read_destination;
 use super::pods::NodePods;
 use super::saved::Saved;
 use super::sinks::{Namespace, Origin, Place, SinkTable};
-use super::supplies::{Depot, Supplies};
+use super::supplies::{Depot, Supplies, Synced};
 
 const MAX_SINK_PROBLEMS: usize = 10;
 const MAX_TENANT_PROBLEMS: usize = 100;
@@ -37,6 +39,7 @@ pub(super) struct Holdings {
     /// Whether each is busy.
     pub rules: HashMap<RuleId, bool>,
     pub namespaces: BTreeSet<String>,
+    pub needs_namespace_labels: bool,
 }
 
 pub(super) struct Candidate {
@@ -61,6 +64,8 @@ pub(super) struct Tenant {
     /// By the sink's name.
     pub uids: BTreeMap<String, String>,
     pub supplies: Arc<Supplies>,
+    /// Whether any of its rules names a shared destination, or did. A deleted one may still deliver.
+    has_shared: bool,
 }
 
 /// The demand for one origin's rules.
@@ -99,8 +104,8 @@ impl Demand {
         }
     }
 
-    /// Returns whether the declaration has changed. `resupplied` are the namespaces in which a
-    /// module or a Secret has.
+    /// Returns whether the declaration has changed. `resupplied` are the namespaces in which
+    /// something that rules name has.
     pub fn refresh(
         &mut self,
         depot: &Arc<Depot>,
@@ -126,13 +131,15 @@ impl Demand {
             let mut tenant = Tenant::read(self.origin, &namespace, sinks, depot);
             if let Some(before) = tenants.remove(&namespace) {
                 has_changed |= before.is_declared();
-                tenant.inherit(before);
+                tenant.inherit(before, self.origin, depot);
             }
             has_changed |= tenant.is_declared();
             tenants.insert(namespace, tenant);
         }
+        // Any tenant may use an administrator's destination, and with it its Secret.
+        let is_shared = !resupplied.is_disjoint(&depot.tenancy.admin_namespaces);
         for (namespace, tenant) in &mut tenants {
-            if resupplied.contains(namespace) {
+            if resupplied.contains(namespace) || (is_shared && tenant.has_shared) {
                 tenant.supplies = tenant.supplies.renewed();
                 has_changed = true;
             }
@@ -168,13 +175,22 @@ impl Demand {
         held: &Holdings,
         released: &mut HashSet<RuleId>,
     ) -> bool {
-        let (now, nobody, mut has_changed) = (Instant::now(), BTreeMap::new(), false);
+        let (now, mut has_changed) = (Instant::now(), false);
         for Candidate { id, loaded, .. } in &tenant.candidates {
             let selector = &loaded.rule.selector;
-            let present = pods.presence.get(selector.namespace()).unwrap_or(&nobody);
-            let mut selected = (present.iter())
-                .filter(|(uid, name)| self.may_select(selector, pods, uid, name))
-                .peekable();
+            let namespaces = match selector.namespace() {
+                Some(own) => pods
+                    .presence
+                    .range::<str, _>((Included(own), Included(own))),
+                None => pods.presence.range::<str, _>(..),
+            };
+            let present = (namespaces.clone()).flat_map(|(namespace, pods)| {
+                pods.iter().map(move |(uid, name)| [namespace, name, uid])
+            });
+            let mut selected = (present
+                .clone()
+                .filter(|&pod| self.may_select(selector, pods, pod)))
+            .peekable();
             let reads_node = selector.node_files(&self.cluster).next().is_some()
                 || selector.journal_units(&self.cluster).next().is_some();
             let is_held = held.rules.contains_key(id);
@@ -186,12 +202,17 @@ impl Demand {
                 has_changed = true;
             }
             let need = tenant.needs.entry(*id).or_insert_with(|| Need {
-                // A rule from before a restart may have positions in any of its namespace's pods.
-                pods: present.keys().filter(|_| is_held).cloned().collect(),
+                // A rule from before a restart may have positions in any of its namespaces' pods.
+                pods: (present
+                    .clone()
+                    .filter(|_| is_held)
+                    .map(|[.., uid]| uid.clone()))
+                .collect(),
                 last_felt: now,
             });
-            need.pods.retain(|uid| present.contains_key(uid));
-            for (uid, _) in selected {
+            need.pods
+                .retain(|uid| namespaces.clone().any(|(_, pods)| pods.contains_key(uid)));
+            for [.., uid] in selected {
                 if !need.pods.contains(uid) {
                     need.pods.insert(uid.clone());
                 }
@@ -207,8 +228,12 @@ impl Demand {
         has_changed
     }
 
-    fn may_select(&self, selector: &Selector, pods: &NodePods, uid: &str, name: &str) -> bool {
-        let namespace = selector.namespace();
+    fn may_select(
+        &self,
+        selector: &Selector,
+        pods: &NodePods,
+        [namespace, name, uid]: [&String; 3],
+    ) -> bool {
         let info = (pods.labels.as_ref()).and_then(|pods| pods.get(namespace, name, uid));
         let labels = info.map(|info| &info.labels);
         [SourceType::StdStream, SourceType::EmptyDir]
@@ -252,23 +277,62 @@ impl Tenant {
             uids.insert(name.clone(), sink.written.uid.clone());
         }
         let modules = sinks.values().flat_map(|sink| &sink.written.modules);
+        let mut synced = Synced {
+            modules: modules.cloned().collect(),
+            ..Synced::default()
+        };
+        for sent in sinks.values().flat_map(|sink| &sink.written.destinations) {
+            let reference = &sent.reference;
+            if depot
+                .tenancy
+                .admin_namespaces
+                .contains(&reference.namespace)
+                && !synced.destinations.contains_key(reference)
+            {
+                let shared = read_destination(
+                    &reference.namespace,
+                    &reference.name,
+                    &sent.spec.to_string(),
+                );
+                synced
+                    .destinations
+                    .extend(shared.map(|it| (reference.clone(), it)));
+            }
+        }
         Self {
+            has_shared: candidates
+                .iter()
+                .any(|it| destination_ref(&it.loaded.rule).is_some()),
             revision,
             candidates,
             needs: HashMap::new(),
             problems,
             uids,
-            supplies: Supplies::new(depot.clone(), origin, modules.cloned().collect()),
+            supplies: Supplies::new(depot.clone(), origin, synced),
         }
     }
 
-    fn inherit(&mut self, before: Self) {
+    fn inherit(&mut self, before: Self, origin: Origin, depot: &Arc<Depot>) {
         let ids: HashSet<_> = self.candidates.iter().map(|rule| rule.id).collect();
         self.needs = before.needs;
         self.needs.retain(|id, _| ids.contains(id));
-        if self.supplies.offers_the_same_as(&before.supplies) {
-            self.supplies = before.supplies;
+        self.has_shared |= before.has_shared;
+        // The operator sends only those that are named, and a deleted rule must still deliver.
+        let named: HashSet<_> = self
+            .candidates
+            .iter()
+            .filter_map(|it| destination_ref(&it.loaded.rule))
+            .collect();
+        let mut synced = self.supplies.synced.clone();
+        for (reference, shared) in &before.supplies.synced.destinations {
+            if !named.contains(reference) {
+                (synced.destinations.entry(reference.clone())).or_insert_with(|| shared.clone());
+            }
         }
+        self.supplies = match synced == before.supplies.synced {
+            true => before.supplies,
+            false => Supplies::new(depot.clone(), origin, synced),
+        };
     }
 
     fn is_declared(&self) -> bool {

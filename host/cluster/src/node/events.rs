@@ -1,4 +1,5 @@
-//! Tells tenants of their rules' trouble, as Events on their sinks.
+//! Tells tenants of their rules' trouble, as Events on their sinks, and administrators of trouble
+//! with a shared destination, as Events on that.
 //!
 //! Thousands of nodes may meet the same trouble at once. An Event's name follows from the trouble
 //! and the half hour, so the first node's Event is the only one stored. Each node asks once a
@@ -11,11 +12,12 @@ use std::time::{Duration, Instant};
 use chrono::{SecondsFormat, Utc};
 use parking_lot::Mutex;
 use pincer_agent::{Observer, RuleState, RuleStatus};
-use pincer_spec::Problem;
+use pincer_spec::{DestinationRef, Problem};
 use serde_json::json;
 
 use super::api::Api;
 use super::sinks::Origin;
+use super::supplies::Depot;
 use crate::fetch::digest;
 use crate::text::printable;
 
@@ -26,8 +28,19 @@ const MAX_MESSAGE_CHARS: usize = 1500;
 const NODE_ALLOWANCE: (u32, Duration) = (50, Duration::from_secs(60));
 const TENANT_ALLOWANCE: (u32, Duration) = (10, Duration::from_secs(120));
 
-/// The UIDs of this cluster's sinks, by namespace and name.
-pub(super) type Directory = Arc<Mutex<HashMap<(String, String), String>>>;
+pub(super) type Directory = Arc<Mutex<Objects>>;
+
+/// What this cluster has for Events to be about.
+#[derive(Default)]
+pub(super) struct Objects {
+    /// Their UIDs, by namespace and name.
+    pub sinks: HashMap<(String, String), String>,
+    /// By the namespace, sink and name of each rule that names one.
+    pub destinations: HashMap<[String; 3], DestinationRef>,
+}
+
+/// The kind, namespace, name and UID.
+type Involved = (&'static str, String, String, String);
 
 pub(super) struct Allowance {
     burst: u32,
@@ -54,9 +67,11 @@ impl Allowance {
     }
 }
 
+#[derive(Clone)]
 struct Trouble {
     /// Its namespace and name.
     sink: (String, String),
+    rule: String,
     reason: &'static str,
     /// Tells it from the sink's other troubles of this reason, in words that all nodes share.
     identity: String,
@@ -68,6 +83,7 @@ type Harm = [u64; 2];
 
 pub struct Reporter {
     api: Arc<Api>,
+    depot: Arc<Depot>,
     node: String,
     directory: Directory,
     own_allowance: Allowance,
@@ -81,9 +97,15 @@ pub struct Reporter {
 }
 
 impl Reporter {
-    pub(super) fn new(api: Arc<Api>, node: String, directory: Directory) -> Self {
+    pub(super) fn new(
+        api: Arc<Api>,
+        depot: Arc<Depot>,
+        node: String,
+        directory: Directory,
+    ) -> Self {
         Self {
             api,
+            depot,
             node,
             directory,
             own_allowance: Allowance::new(NODE_ALLOWANCE, Instant::now()),
@@ -113,8 +135,26 @@ impl Reporter {
             }
             let now = Instant::now();
             self.allowances.retain(|_, tenant| tenant.restored > now);
-            for trouble in troubles {
-                self.report(trouble).await;
+            let is_refused = |trouble: &Trouble| {
+                let is_its =
+                    |other: &&Trouble| (&other.sink, &other.rule) == (&trouble.sink, &trouble.rule);
+                troubles
+                    .iter()
+                    .filter(is_its)
+                    .any(|other| other.reason == "DestinationRefused")
+            };
+            for trouble in &troubles {
+                let (namespace, name) = trouble.sink.clone();
+                let uid = self.directory.lock().sinks.get(&trouble.sink).cloned();
+                let Some(uid) = uid else { continue };
+                self.report(("LobsterSink", namespace, name, uid), trouble)
+                    .await;
+                if let Some((object, trouble)) = self
+                    .of_destination(trouble)
+                    .filter(|_| !is_refused(trouble))
+                {
+                    self.report(object, &trouble).await;
+                }
             }
         }
     }
@@ -132,7 +172,9 @@ impl Reporter {
         }
         if rule.set_aside_lines > set_aside {
             let lines = rule.set_aside_lines;
-            let message = format!("{lines} lines made its modules fail, and were set aside");
+            let message = format!(
+                "{lines} lines were set aside, as its modules failed on them or its destination refused them"
+            );
             found.push(("LinesSetAside", message));
         }
         if rule.lost_bytes > lost {
@@ -141,6 +183,7 @@ impl Reporter {
         }
         let trouble = |(reason, message)| Trouble {
             sink: (rule.namespace.clone(), rule.sink.clone()),
+            rule: rule.name.clone(),
             reason,
             identity: rule.name.clone(),
             message: format!("rule `{}`: {message}", rule.name),
@@ -148,11 +191,31 @@ impl Reporter {
         found.into_iter().map(trouble).collect()
     }
 
-    async fn report(&mut self, trouble: Trouble) {
-        let Some(uid) = self.directory.lock().get(&trouble.sink).cloned() else {
-            return;
-        };
+    /// A trouble that is the administrator's to mend. All the rules that meet it share one Event.
+    fn of_destination(&self, trouble: &Trouble) -> Option<(Involved, Trouble)> {
         let (namespace, sink) = &trouble.sink;
+        let rule = [namespace, sink, &trouble.rule].map(String::clone);
+        let reference = self.directory.lock().destinations.get(&rule).cloned();
+        let reference =
+            reference.filter(|_| matches!(trouble.reason, "DeliveryFailing" | "SecretUnusable"))?;
+        let uid = self.depot.destination_uid(&reference)?;
+        let trouble = Trouble {
+            identity: String::new(),
+            message: format!("sink {namespace}/{sink}, {}", trouble.message),
+            ..trouble.clone()
+        };
+        Some((
+            (
+                "LobsterDestination",
+                reference.namespace,
+                reference.name,
+                uid,
+            ),
+            trouble,
+        ))
+    }
+
+    async fn report(&mut self, (kind, namespace, object, uid): Involved, trouble: &Trouble) {
         let identity = digest(
             json!([uid, trouble.reason, trouble.identity])
                 .to_string()
@@ -170,7 +233,7 @@ impl Reporter {
         tenant.spend(now);
         self.own_allowance.spend(now);
 
-        let stem: String = sink.chars().take(200).collect();
+        let stem: String = object.chars().take(200).collect();
         let stem = stem.trim_end_matches(['-', '.']);
         let period = Utc::now().timestamp() / PERIOD_SECONDS;
         let name = format!("{stem}.{}{period:x}", &identity[..12]);
@@ -181,9 +244,9 @@ impl Reporter {
             "metadata": { "namespace": namespace, "name": name },
             "involvedObject": {
                 "apiVersion": pincer_spec::resource::API_VERSION,
-                "kind": "LobsterSink",
+                "kind": kind,
                 "namespace": namespace,
-                "name": sink,
+                "name": object,
                 "uid": uid,
             },
             "type": "Warning",
@@ -197,7 +260,7 @@ impl Reporter {
         let path = format!("/api/v1/namespaces/{namespace}/events");
         match self.api.create("events", &path, event.to_string()).await {
             Err(error) if error.code() != Some(409) => {
-                tracing::warn!("cannot put an Event on the sink {namespace}/{sink}: {error}");
+                tracing::warn!("cannot put an Event on {kind} {namespace}/{object}: {error}");
             }
             _ => drop(self.said.insert(identity)),
         }
@@ -216,10 +279,11 @@ fn of_problem(problem: &Problem) -> Option<Trouble> {
     };
     Some(Trouble {
         sink: (subject.namespace.clone(), subject.sink.clone()),
-        reason: if field.ends_with("secretRef") {
-            "SecretUnusable"
-        } else {
-            "RuleRefused"
+        rule: subject.rule.clone(),
+        reason: match field.rsplit('.').next() {
+            Some("secretRef") => "SecretUnusable",
+            Some("destinationRef") => "DestinationRefused",
+            _ => "RuleRefused",
         },
         identity: message.clone(),
         message,

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use chrono::{DateTime, Utc};
-use pincer_agent::{Declaration, Feed, FileFeed, HeldRule, ManifestModules, Permissions};
+use pincer_agent::{Declaration, Feed, FileFeed, HeldRule, Permissions, destination_ref};
 use pincer_spec::Pods;
 use pincer_spool::RuleId;
 use prometheus::Registry;
@@ -14,8 +14,9 @@ use tokio::task::JoinSet;
 
 use super::addresses::ApiAddresses;
 use super::demand::{Demand, Holdings};
-use super::events::Directory;
+use super::events::{Directory, Objects};
 use super::health::ListHealth;
+use super::listed::Namespaces;
 use super::modules::ModuleTable;
 use super::pods::NodePods;
 use super::saved::Saved;
@@ -32,6 +33,7 @@ pub(super) struct Parts {
     pub modules: Option<Saved<ModuleTable>>,
     pub addresses: Saved<ApiAddresses>,
     pub depot: Arc<Depot>,
+    pub is_once: bool,
     pub lists: Vec<Arc<ListHealth>>,
     pub registry: Registry,
     /// Aborted on drop.
@@ -44,6 +46,8 @@ pub struct ClusterFeed {
     /// The files' last declaration. Its rules come first, and so win over any with the same id.
     from_files: Declaration,
     held: Holdings,
+    /// Watched while a rule needs their labels.
+    namespaces: Option<Arc<Namespaces>>,
     starts: HashMap<RuleId, DateTime<Utc>>,
     released: HashSet<RuleId>,
     directory: Directory,
@@ -53,12 +57,8 @@ impl ClusterFeed {
     pub(super) fn new(parts: Parts) -> Self {
         Self {
             parts,
-            from_files: Declaration {
-                rules: Vec::new(),
-                modules: Arc::new(ManifestModules::new(Vec::new())),
-                broken: Default::default(),
-                problems: Vec::new(),
-            },
+            from_files: Declaration::default(),
+            namespaces: None,
             held: Holdings::default(),
             starts: HashMap::new(),
             released: HashSet::new(),
@@ -74,10 +74,11 @@ impl ClusterFeed {
         let mut all = Declaration {
             rules: self.from_files.rules.clone(),
             modules: self.from_files.modules.clone(),
+            destinations: Vec::new(),
             broken: self.from_files.broken.clone(),
             problems: self.from_files.problems.clone(),
         };
-        let mut directory = HashMap::new();
+        let mut directory = Objects::default();
         self.starts.clear();
         for demand in &self.parts.demands {
             if !demand.is_listed {
@@ -93,16 +94,23 @@ impl ClusterFeed {
                 all.problems.extend(tenant.problems.iter().cloned());
                 if demand.origin == Origin::Kube {
                     let sinks = tenant.uids.clone().into_iter();
-                    directory.extend(sinks.map(|(name, uid)| ((namespace.clone(), name), uid)));
+                    directory
+                        .sinks
+                        .extend(sinks.map(|(name, uid)| ((namespace.clone(), name), uid)));
                 }
             }
         }
         self.released.retain(|id| !self.starts.contains_key(id));
         // Status goes by names, and a tenant must not be told of another origin's rule.
         for loaded in &all.rules {
+            let sink = &loaded.rule.sink;
             if !loaded.origin().starts_with(Origin::Kube.root()) {
-                let sink = &loaded.rule.sink;
-                directory.remove(&(sink.namespace.clone(), sink.name.clone()));
+                directory
+                    .sinks
+                    .remove(&(sink.namespace.clone(), sink.name.clone()));
+            } else if let Some(reference) = destination_ref(&loaded.rule) {
+                let rule = [&sink.namespace, &sink.name, &loaded.rule.name].map(String::clone);
+                directory.destinations.insert(rule, reference.clone());
             }
         }
         *self.directory.lock() = directory;
@@ -137,14 +145,37 @@ impl Feed for ClusterFeed {
         self.held = Holdings {
             rules: held.iter().map(|rule| (rule.id, rule.is_busy)).collect(),
             namespaces: namespaces.into_iter().map(str::to_owned).collect(),
+            needs_namespace_labels: held.iter().any(|rule| rule.needs_namespace_labels),
         };
     }
 
     fn pods(&mut self) -> Option<Arc<Pods>> {
-        let Parts { files, pods, .. } = &mut self.parts;
-        let news = pods.refresh().or_else(|| files.pods())?;
-        pods.labels = Some(news.clone());
-        Some(news)
+        let Parts {
+            files,
+            pods,
+            depot,
+            is_once,
+            ..
+        } = &mut self.parts;
+        let mut news = pods.refresh().or_else(|| files.pods());
+        self.namespaces = (self.held.needs_namespace_labels.then(|| depot.namespaces())).flatten();
+        if let Some(listed) = &self.namespaces
+            && let Some(known) = news.as_ref().or(pods.labels.as_ref())
+        {
+            if *is_once {
+                // A single run must wait for them. If they cannot be had, the log says why.
+                let _ = listed.get("");
+            }
+            let with_labels = |name: &String| Some((name.clone(), listed.peek(name)?));
+            let namespaces = pods.presence.keys().filter_map(with_labels).collect();
+            if known.namespaces != namespaces {
+                let mut known = Pods::clone(known);
+                known.namespaces = namespaces;
+                news = Some(Arc::new(known));
+            }
+        }
+        pods.labels = Some(news.clone()?);
+        news
     }
 
     fn rules(&mut self) -> Option<Declaration> {

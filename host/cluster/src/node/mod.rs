@@ -3,7 +3,7 @@
 //! Tasks keep tables in step with the API server (`watch`) and with an operator elsewhere
 //! (`synced`). The tables hold every sink as text, and this node's pods. `demand` reads the sinks
 //! of the namespaces that are on the node and picks the rules that select something there, which
-//! `feed` declares. `supplies` gets modules and Secrets when a rule is built, and `events` tells
+//! `feed` declares. `supplies` gets modules, Secrets and shared destinations when a rule is built, and `events` tells
 //! tenants what goes wrong.
 
 mod addresses;
@@ -12,6 +12,7 @@ mod demand;
 mod events;
 mod feed;
 mod health;
+mod listed;
 mod modules;
 mod pods;
 mod saved;
@@ -183,7 +184,7 @@ pub async fn start(
     policy.node_addresses.extend(addresses::of_interfaces());
     policy.api_server.extend(&closed.shared().lock().addresses);
 
-    let depot = Depot {
+    let depot = Arc::new(Depot {
         runtime: tokio::runtime::Handle::current(),
         connector: Connector::new(settings.addresses.clone()),
         cache: Cache::new(state.join("modules"), options.module_cache_bytes),
@@ -193,19 +194,23 @@ pub async fn start(
         operator,
         tenancy,
         changes,
-    };
+        namespaces: Mutex::default(),
+        destinations: Mutex::default(),
+    });
     let feed = ClusterFeed::new(feed::Parts {
         files,
         demands,
         pods: NodePods::new(pods, settings),
         modules,
         addresses: closed,
-        depot: Arc::new(depot),
+        depot: depot.clone(),
+        is_once: settings.once,
         lists,
         registry: metrics.registry,
         _tasks: tasks,
     });
-    let reporter = api.map(|api| Reporter::new(api, settings.node.clone(), feed.directory()));
+    let reporter =
+        api.map(|api| Reporter::new(api, depot, settings.node.clone(), feed.directory()));
     Ok((feed, reporter))
 }
 

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use pincer_agent::Settings;
-use pincer_spec::{PodMetadata, Pods};
+use pincer_spec::{PodMetadata, PodObject, Pods};
 use pincer_tail::{PodDir, find_pods};
 use serde::{Deserialize, Serialize};
 
@@ -34,11 +34,6 @@ struct Pod {
     gone: Option<SystemTime>,
 }
 
-#[derive(Deserialize)]
-struct Object {
-    metadata: PodMetadata,
-}
-
 impl Table for PodTable {
     fn revision(&self) -> u64 {
         self.revision
@@ -64,7 +59,8 @@ impl PodTable {
     }
 
     fn put(&mut self, object: &[u8], gone: Option<SystemTime>) {
-        let Ok(Object { metadata }) = serde_json::from_slice(object) else {
+        let Ok(metadata) = serde_json::from_slice::<PodObject>(object).map(PodMetadata::from)
+        else {
             return tracing::warn!("a pod is ignored, as its metadata cannot be read");
         };
         let (uid, pod) = (metadata.uid().to_owned(), Pod { metadata, gone });

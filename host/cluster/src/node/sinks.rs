@@ -15,6 +15,7 @@ use super::api::is_name;
 use super::saved::Table;
 use super::watch::Change;
 use crate::fetch::ModuleSource;
+use crate::sync::SyncDestination;
 
 /// A parsed value takes far more memory than its text.
 const VALUE_BYTES: usize = 128;
@@ -62,8 +63,10 @@ pub(super) struct Written {
     pub spec: String,
     /// The operator's start for each export rule, in RFC 3339.
     pub stamps: BTreeMap<String, String>,
-    /// Only a synced sink brings its modules.
+    /// Only a synced sink brings its modules and destinations.
     pub modules: Vec<ModuleSource>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub destinations: Vec<SyncDestination>,
 }
 
 #[derive(Default, Serialize, Deserialize)]
@@ -304,7 +307,7 @@ impl SinkTable {
             created: metadata.creation_timestamp.unwrap_or_default(),
             spec: object.spec.map_or("{}", RawValue::get).to_owned(),
             stamps: status.rule_starts,
-            modules: Vec::new(),
+            ..Written::default()
         };
         let (namespace, name) = (&metadata.namespace, &metadata.name);
         self.put(Origin::Kube, namespace, name, Ok(written), tenancy);

@@ -1,19 +1,22 @@
-//! Gets a rule's modules and its Secret while the rule is built, on its tenant's own thread.
+//! Gets a rule's modules, its Secret and its shared destination while the rule is built, on its tenant's own thread.
 
-use std::collections::{BTreeSet, HashMap};
-use std::sync::{Arc, mpsc};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::sync::{Arc, Weak, mpsc};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use pincer_agent::{ModuleStore, Refusal, WatchedSecret};
+use pincer_agent::{ModuleStore, Refusal, WatchedNamespaces, WatchedSecret};
 use pincer_export::{Backoff, Connector};
+use pincer_spec::{DestinationRef, SharedDestination};
 use tokio::runtime::Handle;
 
 use super::Tenancy;
 use super::api::{Api, ApiError, is_name};
+use super::listed::{Destinations, Listed, Namespaces, parse_destination, parse_namespace};
 use super::modules::{Module, ModuleTable};
 use super::secrets::{self, Secrets};
 use super::sinks::Origin;
+use super::watch::Query;
 use crate::fetch::{Cache, Credentials, FetchError, Fetcher, ModuleSource, is_digest, unpack};
 use crate::sync::SyncClient;
 
@@ -21,7 +24,7 @@ const FIRST_PAUSE: Duration = Duration::from_secs(4);
 const LONGEST_PAUSE: Duration = Duration::from_secs(300);
 const MAX_FAILURES: usize = 1024;
 
-/// The namespaces in which a module or a Secret in use has changed.
+/// The namespaces in which a module, a Secret or a destination in use has changed, or whose labels have.
 #[derive(Clone, Default)]
 pub(super) struct Changes(Arc<Mutex<BTreeSet<String>>>);
 
@@ -46,13 +49,24 @@ pub(super) struct Depot {
     pub operator: Option<Arc<SyncClient>>,
     pub tenancy: Arc<Tenancy>,
     pub changes: Changes,
+    /// Watched for as long as anything holds it.
+    pub namespaces: Mutex<Weak<Namespaces>>,
+    /// By administrator's namespace.
+    pub destinations: Mutex<BTreeMap<String, Arc<Destinations>>>,
+}
+
+/// What the operator has sent with a tenant's sinks.
+#[derive(Clone, Default, PartialEq)]
+pub(super) struct Synced {
+    pub modules: Vec<ModuleSource>,
+    pub destinations: BTreeMap<DestinationRef, SharedDestination>,
 }
 
 /// One tenant's. It is replaced when anything that it gives has changed.
 pub(super) struct Supplies {
     depot: Arc<Depot>,
     origin: Origin,
-    synced: Vec<ModuleSource>,
+    pub synced: Synced,
     /// By module. It spares the servers a request for each rule and each retry, from every node.
     failures: Mutex<HashMap<String, Failure>>,
 }
@@ -64,7 +78,7 @@ struct Failure {
 }
 
 impl Supplies {
-    pub fn new(depot: Arc<Depot>, origin: Origin, synced: Vec<ModuleSource>) -> Arc<Self> {
+    pub fn new(depot: Arc<Depot>, origin: Origin, synced: Synced) -> Arc<Self> {
         Arc::new(Self {
             depot,
             origin,
@@ -77,15 +91,15 @@ impl Supplies {
         Self::new(self.depot.clone(), self.origin, self.synced.clone())
     }
 
-    pub fn offers_the_same_as(&self, other: &Self) -> bool {
-        self.synced == other.synced
-    }
-
     fn obtain(&self, namespace: &str, name: &str, max_bytes: usize) -> Result<Vec<u8>, FetchError> {
         let depot = &self.depot;
         let cached = |source: &ModuleSource| depot.cache.get(namespace, &source.sha256, max_bytes);
         let (source, inline) = if self.origin == Origin::Sync {
-            let source = self.synced.iter().find(|source| source.name == name);
+            let source = self
+                .synced
+                .modules
+                .iter()
+                .find(|source| source.name == name);
             let source = source.filter(|source| is_digest(&source.sha256));
             (source.ok_or_else(missing)?.clone(), None)
         } else {
@@ -151,7 +165,7 @@ impl ModuleStore for Supplies {
     }
 
     fn is_empty(&self) -> bool {
-        self.origin == Origin::Sync && self.synced.is_empty()
+        self.origin == Origin::Sync && self.synced.modules.is_empty()
     }
 
     fn earlier(&self, namespace: &str, sha256: &str, max_bytes: usize) -> Option<Vec<u8>> {
@@ -163,9 +177,69 @@ impl ModuleStore for Supplies {
         let (api, mut secrets) = (depot.api(name)?, depot.secrets.lock());
         Ok(secrets.watch(api, &depot.runtime, &depot.changes, namespace, name)?)
     }
+
+    fn destination(
+        &self,
+        reference: &DestinationRef,
+    ) -> Result<Option<SharedDestination>, Refusal> {
+        let (depot, namespace) = (&self.depot, &reference.namespace);
+        if !depot.tenancy.admin_namespaces.contains(namespace) {
+            return Ok(None);
+        }
+        let Some(api) = depot.api.as_ref().filter(|_| self.origin == Origin::Kube) else {
+            return Ok(self.synced.destinations.get(reference).cloned());
+        };
+        let follow = || {
+            let (changes, owner) = (depot.changes.clone(), namespace.clone());
+            let query = Query::destinations(namespace);
+            Listed::follow(api, &depot.runtime, query, parse_destination, move |_| {
+                changes.note(&owner)
+            })
+        };
+        let listed = (depot
+            .destinations
+            .lock()
+            .entry(namespace.clone())
+            .or_insert_with(follow))
+        .clone();
+        Ok(listed.get(&reference.name)?.map(|(shared, _)| shared))
+    }
+
+    fn namespaces(&self) -> Result<Arc<dyn WatchedNamespaces>, Refusal> {
+        Ok(self.depot.namespaces().ok_or_else(|| {
+            Refusal::new(
+                "the grant depends on the namespace's labels, which the agent cannot read without --kube",
+                "run it with --kube as well, or name the namespace in `allowedNamespaces`",
+            )
+        })?)
+    }
 }
 
 impl Depot {
+    /// `None` without `--kube`.
+    pub fn namespaces(&self) -> Option<Arc<Namespaces>> {
+        let (api, mut watched) = (self.api.as_ref()?, self.namespaces.lock());
+        Some(watched.upgrade().unwrap_or_else(|| {
+            let changes = self.changes.clone();
+            let note = move |name: &str| changes.note(name);
+            let listed = Listed::follow(
+                api,
+                &self.runtime,
+                Query::namespaces(),
+                parse_namespace,
+                note,
+            );
+            *watched = Arc::downgrade(&listed);
+            listed
+        }))
+    }
+
+    /// Of a destination that some rule here has named.
+    pub fn destination_uid(&self, reference: &DestinationRef) -> Option<String> {
+        let listed = self.destinations.lock().get(&reference.namespace)?.clone();
+        listed.peek(&reference.name).map(|(_, uid)| uid)
+    }
+
     /// For a request about the object with this name.
     fn api(&self, name: &str) -> Result<&Arc<Api>, FetchError> {
         if !is_name(name) {

@@ -98,5 +98,6 @@ fn read(item: &[u8], tenancy: &Tenancy) -> Result<Written, Refused> {
         spec: spec.to_string(),
         stamps: sink.rule_starts,
         modules: sink.modules,
+        destinations: sink.destinations,
     })
 }

@@ -32,7 +32,7 @@ pub(super) enum Change<'a> {
 }
 
 pub(super) struct Query {
-    resource: &'static str,
+    pub resource: &'static str,
     path: String,
     field_selector: Option<String>,
     is_metadata_only: bool,
@@ -66,9 +66,22 @@ impl Query {
     pub fn pods(node: &str) -> Self {
         Self {
             field_selector: Some(format!("spec.nodeName={node}")),
-            is_metadata_only: true,
             ..Self::new("pods", "/api/v1")
         }
+    }
+
+    pub fn namespaces() -> Self {
+        Self {
+            is_metadata_only: true,
+            ..Self::new("namespaces", "/api/v1")
+        }
+    }
+
+    pub fn destinations(namespace: &str) -> Self {
+        Self::new(
+            "lobsterdestinations",
+            &format!("/apis/lobster.io/v1/namespaces/{namespace}"),
+        )
     }
 
     pub fn secret(namespace: &str, name: &str) -> Self {
@@ -189,7 +202,9 @@ impl<F: FnMut(Change<'_>) + Send> Watcher<F> {
             // Version 0 is answered from the server's cache, which is indexed by node. Otherwise
             // older servers read every pod of the cluster from etcd, for every node.
             let url = match self.query.resource {
-                "pods" if next.is_empty() => self.query.url(&[("resourceVersion", "0")]),
+                "pods" | "namespaces" if next.is_empty() => {
+                    self.query.url(&[("resourceVersion", "0")])
+                }
                 _ => self.query.url(&[("limit", PAGE), ("continue", &next)]),
             };
             let take = |object: &[u8]| {

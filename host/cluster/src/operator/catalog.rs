@@ -4,10 +4,12 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
+use pincer_spec::DestinationRef;
 
 use super::mirror::{Listing, Mirror};
+use super::objects::{Key, Kind};
 use crate::fetch::digest;
-use crate::sync::SyncSink;
+use crate::sync::{SyncDestination, SyncSink};
 
 /// However fast sinks change and agents poll, the answer is made no more often than this.
 const FRESH: Duration = Duration::from_millis(500);
@@ -57,7 +59,7 @@ impl Catalog {
     }
 }
 
-fn item((sink, modules): &Listing) -> Option<String> {
+fn item((sink, modules, destinations): &Listing) -> Option<String> {
     let Some(object) = sink.to_json() else {
         let (namespace, name) = (&sink.metadata.namespace, &sink.metadata.name);
         tracing::warn!(
@@ -69,6 +71,17 @@ fn item((sink, modules): &Listing) -> Option<String> {
     };
     let mut sink = SyncSink::from_object(&object);
     sink.modules.clone_from(modules);
+    sink.destinations
+        .extend(destinations.iter().filter_map(|object| {
+            let Key {
+                namespace, name, ..
+            } = object.key(Kind::Destination);
+            let reference = DestinationRef { namespace, name };
+            Some(SyncDestination {
+                reference,
+                spec: object.spec()?,
+            })
+        }));
     serde_json::to_string(&sink).ok()
 }
 
@@ -112,7 +125,11 @@ mod tests {
         let sink = |namespace: &str, bytes: usize| -> Listing {
             let spec = json!({ "description": "x".repeat(bytes) });
             let sink = json!({ "metadata": { "namespace": namespace }, "spec": spec }).to_string();
-            (Arc::new(serde_json::from_str(&sink).unwrap()), Vec::new())
+            (
+                Arc::new(serde_json::from_str(&sink).unwrap()),
+                Vec::new(),
+                Vec::new(),
+            )
         };
         let huge = sink("huge", MOST_TENANT_BYTES / 2);
         let catalog = Catalog::of(vec![huge.clone(), huge, sink("small", 1)]);

@@ -105,7 +105,7 @@ pub(super) fn routes(shared: Arc<Shared>) -> Router {
 }
 
 async fn metrics(State(shared): State<Arc<Shared>>) -> Response {
-    for kind in [Kind::Module, Kind::Sink] {
+    for kind in Kind::ALL {
         let count = shared.mirror.lock().count(kind);
         (shared.metrics.objects.with_label_values(&[kind.name()])).set(count as i64);
     }

@@ -1,6 +1,6 @@
-//! The cluster's sinks and modules as last seen, and which of them are due to be validated.
+//! The cluster's objects as last seen, and which of them are due to be validated.
 //!
-//! An object falls due when its spec or one of its modules changes, and never because its status
+//! An object falls due when its spec or anything that it names changes, and never because its status
 //! does. So replicas that disagree, as during an upgrade, each write once and then leave it.
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -32,6 +32,7 @@ struct Entry {
     source: Option<ModuleSource>,
     /// Those that a sink names.
     modules: BTreeSet<String>,
+    destinations: Vec<Key>,
     progress: Progress,
 }
 
@@ -70,20 +71,23 @@ pub(super) struct Task {
     edition: u64,
 }
 
-/// A sink, and those of its modules that exist.
-pub(super) type Listing = (Arc<Object>, Vec<ModuleSource>);
+/// A sink, and those of its modules and destinations that exist.
+pub(super) type Listing = (Arc<Object>, Vec<ModuleSource>, Vec<Arc<Object>>);
 
 impl Mirror {
     pub fn apply(&mut self, kind: Kind, mut object: Object) {
         self.version += 1;
         let key = object.key(kind);
         let json = object.to_json().unwrap_or_default();
-        let (mut source, mut modules) = (None, BTreeSet::new());
+        let (mut source, mut modules, mut destinations) = (None, BTreeSet::new(), Vec::new());
         if kind == Kind::Module {
             source = Some(ModuleSource::from_object(&json));
             object.spec = None;
-        } else {
+        } else if kind == Kind::Sink {
             let sink = SyncSink::from_object(&json);
+            let named = sink.destination_refs().into_iter();
+            destinations
+                .extend(named.map(|it| Key::new(Kind::Destination, &it.namespace, &it.name)));
             modules.extend(sink.module_names().into_iter().map(str::to_owned));
         }
         let old = self.entries.remove(&key);
@@ -101,6 +105,7 @@ impl Mirror {
             object: Arc::new(object),
             source,
             modules,
+            destinations,
             progress,
         };
         self.entries.insert(key, entry);
@@ -128,11 +133,15 @@ impl Mirror {
     }
 
     fn restart_users_of(&mut self, key: &Key) {
-        if key.kind == Kind::Module {
-            let version = self.version;
-            (self.of_tenant(&key.namespace))
+        let version = self.version;
+        match key.kind {
+            Kind::Module => (self.of_tenant(&key.namespace))
                 .filter(|(_, entry)| entry.modules.contains(&key.name))
-                .for_each(|(_, entry)| entry.progress.restart(version));
+                .for_each(|(_, entry)| entry.progress.restart(version)),
+            Kind::Destination => (self.entries.values_mut())
+                .filter(|entry| entry.destinations.contains(key))
+                .for_each(|entry| entry.progress.restart(version)),
+            Kind::Sink => {}
         }
     }
 
@@ -144,7 +153,7 @@ impl Mirror {
     }
 
     pub fn is_listed(&self) -> bool {
-        self.listed.len() == 2
+        self.listed.len() == Kind::ALL.len()
     }
 
     pub fn version(&self) -> u64 {
@@ -207,7 +216,16 @@ impl Mirror {
         sinks
             .map(|(key, sink)| {
                 let modules = (sink.modules.iter()).filter_map(|name| source(&key.namespace, name));
-                (Arc::clone(&sink.object), modules.collect())
+                let destinations = sink
+                    .destinations
+                    .iter()
+                    .filter_map(|key| self.entries.get(key));
+                let destinations = destinations.map(|entry| Arc::clone(&entry.object));
+                (
+                    Arc::clone(&sink.object),
+                    modules.collect(),
+                    destinations.collect(),
+                )
             })
             .collect()
     }

@@ -1,4 +1,4 @@
-//! `pincer operator`: validates a cluster's sinks and modules, and serves their API.
+//! `pincer operator`: validates a cluster's sinks, modules and destinations, and serves their API.
 //!
 //! - `watch` fills the `mirror`, which knows what is due. `reconcile` has the `validator` check that,
 //!   on the `scheduler`'s threads, and writes the `validation` as a status.
@@ -170,8 +170,9 @@ pub async fn run(
     });
 
     let mut tasks = JoinSet::new();
-    tasks.spawn(watch::follow_objects(Arc::clone(&shared), Kind::Module));
-    tasks.spawn(watch::follow_objects(Arc::clone(&shared), Kind::Sink));
+    for kind in Kind::ALL {
+        tasks.spawn(watch::follow_objects(Arc::clone(&shared), kind));
+    }
     tasks.spawn(watch::follow_definition(Arc::clone(&shared)));
     tasks.spawn(addresses::follow(
         Arc::clone(&shared),

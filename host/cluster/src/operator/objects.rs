@@ -1,4 +1,4 @@
-//! Reads and writes sinks and modules in the API server.
+//! Reads and writes Pincer's objects in the API server.
 
 use std::borrow::Cow;
 use std::fmt;
@@ -7,8 +7,10 @@ use std::time::Duration;
 use http::Method;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use kube::core::{ApiResource, DynamicResourceScope, ObjectMeta};
+use pincer_agent::Labels;
 use pincer_export::Backoff;
 use pincer_spec::resource::API_VERSION;
+use pincer_spec::{PodMetadata, PodObject};
 use serde::de::{DeserializeOwned, IgnoredAny};
 use serde::{Deserialize, Deserializer};
 use serde_json::value::RawValue;
@@ -28,13 +30,17 @@ pub(crate) const AFTER_CONFLICT: Backoff =
 pub(crate) enum Kind {
     Module,
     Sink,
+    Destination,
 }
 
 impl Kind {
+    pub const ALL: [Self; 3] = [Self::Module, Self::Sink, Self::Destination];
+
     pub fn name(self) -> &'static str {
         match self {
             Self::Module => "LobsterModule",
             Self::Sink => "LobsterSink",
+            Self::Destination => "LobsterDestination",
         }
     }
 
@@ -42,6 +48,7 @@ impl Kind {
         match self {
             Self::Module => "lobstermodules",
             Self::Sink => "lobstersinks",
+            Self::Destination => "lobsterdestinations",
         }
     }
 }
@@ -72,7 +79,7 @@ impl Key {
     }
 }
 
-/// A sink or a module. The API server stores JSON that nests deeper than ours can be parsed, and one
+/// An object of any [`Kind`]. The API server stores JSON that nests deeper than ours can be parsed, and one
 /// such object must not fail a whole list. So the spec stays text, and `managedFields` is skipped.
 #[derive(Clone, Deserialize)]
 pub(crate) struct Object {
@@ -281,6 +288,15 @@ impl Objects {
         let (namespace, name) = (checked(namespace)?, checked(name)?);
         let path = format!("/api/v1/namespaces/{namespace}/secrets/{name}");
         self.send(Method::GET, path, None).await
+    }
+
+    /// Empty for one that does not exist.
+    pub async fn namespace_labels(&self, name: &str) -> Result<Labels, RequestError> {
+        let path = format!("/api/v1/namespaces/{}", checked(name)?);
+        match self.send::<PodObject>(Method::GET, path, None).await {
+            Err(error) if error.has_code(404) => Ok(Labels::new()),
+            found => Ok(PodMetadata::from(found?).into_labels()),
+        }
     }
 
     pub async fn send<T: DeserializeOwned>(

@@ -20,6 +20,8 @@ const MOST_CHARACTERS: usize = 1000;
 pub(super) enum Reason {
     Invalid,
     ModuleNotFound,
+    /// There is no such `LobsterDestination`, or the namespace may not use it.
+    DestinationRefused,
     DownloadFailed,
     /// By the sandbox: a pattern, a template, a module or its `config`.
     Refused,
@@ -34,6 +36,7 @@ impl Reason {
         match self {
             Self::Invalid => "Invalid",
             Self::ModuleNotFound => "ModuleNotFound",
+            Self::DestinationRefused => "DestinationRefused",
             Self::DownloadFailed => "DownloadFailed",
             Self::Refused => "Refused",
             Self::Unverified => "Unverified",
@@ -109,10 +112,14 @@ impl Validation {
         (self.0.first()).map_or(Reason::Valid, |finding| finding.reason)
     }
 
-    /// Whether it could change though no object does.
+    /// Whether it could change though no object that is watched does.
     pub fn is_transient(&self) -> bool {
-        (self.0.iter())
-            .any(|finding| matches!(finding.reason, Reason::DownloadFailed | Reason::Unverified))
+        (self.0.iter()).any(|finding| {
+            matches!(
+                finding.reason,
+                Reason::DestinationRefused | Reason::DownloadFailed | Reason::Unverified
+            )
+        })
     }
 
     pub fn message(&self) -> String {

@@ -1,19 +1,24 @@
-//! Validates a sink or a module as an agent would load it.
+//! Validates a sink, a module or a destination as an agent would load it.
 
 use std::collections::HashMap;
 use std::path::Path;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use pincer_agent::{ModuleStore, Program, Refusal};
+use pincer_agent::{
+    Labels, ModuleStore, Program, Refusal, WatchedNamespaces, destination_ref, resolve_destination,
+};
 use pincer_export::Connector;
 use pincer_sandbox::Sandbox;
-use pincer_spec::{Destination, Directory, LoadedRule, Manifest, ModuleContent, Policy};
+use pincer_spec::{
+    Destination, DestinationRef, Directory, LoadedRule, Manifest, ModuleContent, Policy,
+    SharedDestination,
+};
 use serde_json::Value;
 use tokio::runtime::Handle;
 use tokio::task::JoinError;
 
-use super::objects::{Key, Kind, Objects};
+use super::objects::{Key, Kind, Objects, RequestError};
 use super::scheduler::{Scheduler, Work};
 use super::validation::{Finding, Reason, Validation};
 use crate::fetch::{self, Credentials, FetchError, Fetcher, ModuleSource};
@@ -33,7 +38,13 @@ impl Validator {
     pub async fn validate(self: &Arc<Self>, key: &Key, spec: Option<Value>) -> Validation {
         let findings = match (key.kind, spec) {
             (_, None) => Ok(vec![too_deep()]),
-            (Kind::Sink, Some(spec)) => self.sink(key, spec).await,
+            (Kind::Destination, _) if !self.is_admin(&key.namespace) => Ok(vec![Finding::new(
+                Reason::Invalid,
+                "metadata.namespace",
+                "only an administrator's namespace may share a destination",
+                "move it to one, or write the destination in your own rule",
+            )]),
+            (Kind::Sink | Kind::Destination, Some(spec)) => self.rules(key, spec).await,
             (Kind::Module, Some(spec)) => self.module(key, spec).await,
         };
         let broken = |_| {
@@ -61,7 +72,7 @@ impl Validator {
         Manifest::parse(Path::new(""), text.as_bytes(), &policy)
     }
 
-    async fn sink(self: &Arc<Self>, key: &Key, spec: Value) -> Result<Vec<Finding>, JoinError> {
+    async fn rules(self: &Arc<Self>, key: &Key, spec: Value) -> Result<Vec<Finding>, JoinError> {
         let (validator, parsed) = (Arc::clone(self), key.clone());
         let parse = move || validator.parse(&parsed, &spec);
         let manifest = self
@@ -69,8 +80,12 @@ impl Validator {
             .run(&key.namespace, Work::BuiltIn, parse)
             .await?;
         let mut findings: Vec<_> = manifest.problems.into_iter().map(Finding::from).collect();
-        let (with_modules, plain): (Vec<_>, Vec<_>) =
-            manifest.rules.into_iter().partition(has_modules);
+        let destinations = manifest.destinations.iter().map(|it| it.as_rule());
+        let (with_modules, plain): (Vec<_>, Vec<_>) = manifest
+            .rules
+            .into_iter()
+            .chain(destinations)
+            .partition(may_wait);
         // Rules with modules go together, so that each module is fetched once.
         let batches = (plain.into_iter().map(|rule| (Work::BuiltIn, vec![rule])))
             .chain((!with_modules.is_empty()).then_some((Work::Modules, with_modules)));
@@ -198,12 +213,13 @@ fn found(reason: Reason, field: &str, error: FetchError) -> Finding {
     Finding::new(reason, field, error.cause, &error.mend)
 }
 
-fn has_modules(loaded: &LoadedRule) -> bool {
+/// Whether building it asks the API server or the compiler.
+fn may_wait(loaded: &LoadedRule) -> bool {
     let has_path_module = loaded.rule.export.as_ref().is_some_and(|export| {
         matches!(&export.destination, Destination::Bucket { layout, .. }
             if matches!(layout.directory, Directory::Module(_)))
     });
-    has_path_module || !loaded.rule.modules.is_empty()
+    has_path_module || !loaded.rule.modules.is_empty() || destination_ref(&loaded.rule).is_some()
 }
 
 /// The modules of one sink, while its rules are built.
@@ -217,9 +233,12 @@ struct SinkModules {
 
 impl SinkModules {
     fn build(&self, loaded: &LoadedRule) -> Option<Finding> {
-        let (sandbox, rule) = (&self.validator.sandbox, &loaded.rule);
+        let (sandbox, rule) = (&self.validator.sandbox, &mut loaded.rule.clone());
         let account = sandbox.account(&rule.sink.namespace, &rule.name);
-        let refusal = Program::build(sandbox, &account, rule, self).err()?;
+        let refusal = resolve_destination(rule, self, &mut None)
+            .inspect_err(|_| *self.failure.lock() = Some(Reason::DestinationRefused))
+            .and_then(|()| Program::build(sandbox, &account, rule, self))
+            .err()?;
         let reason = self.failure.lock().take().unwrap_or(Reason::Refused);
         Some(Finding {
             reason: reason.unless_transient(refusal.is_transient),
@@ -244,5 +263,40 @@ impl ModuleStore for SinkModules {
 
     fn is_empty(&self) -> bool {
         false
+    }
+
+    fn destination(
+        &self,
+        reference: &DestinationRef,
+    ) -> Result<Option<SharedDestination>, Refusal> {
+        let (validator, key) = (
+            &self.validator,
+            Key::new(Kind::Destination, &reference.namespace, &reference.name),
+        );
+        if !validator.is_admin(&key.namespace) || !super::objects::is_name(&key.name) {
+            return Ok(None);
+        }
+        let stored = Handle::current()
+            .block_on(validator.objects.get(&key))
+            .map_err(unanswered)?;
+        let spec = stored.and_then(|object| object.spec());
+        Ok(spec.and_then(|spec| Some(validator.parse(&key, &spec).destinations.pop()?.shared)))
+    }
+
+    fn namespaces(&self) -> Result<Arc<dyn WatchedNamespaces>, Refusal> {
+        Ok(self.validator.clone())
+    }
+}
+
+impl WatchedNamespaces for Validator {
+    fn labels(&self, namespace: &str) -> Result<Labels, Refusal> {
+        (Handle::current().block_on(self.objects.namespace_labels(namespace))).map_err(unanswered)
+    }
+}
+
+fn unanswered(error: RequestError) -> Refusal {
+    Refusal {
+        is_transient: true,
+        ..Refusal::new(error.to_string(), "")
     }
 }

@@ -66,10 +66,17 @@ fn report(shared: &Shared, kind: Kind, error: &watcher::Error, failures: u32) {
         watcher::Error::WatchError(status) if status.code == 410 => return,
         watcher::Error::InitialListFailed(kube::Error::Api(status)) if status.code == 404 => {
             // Lobster's clusters have no modules, and their sinks are served all the same.
-            if kind == Kind::Module {
+            if kind != Kind::Sink {
                 shared.mirror.lock().end_list(kind, &BTreeSet::new());
             }
             format!("the kind is not installed; {INSTALL}")
+        }
+        // Nor do they wait for a right that an earlier release did not need.
+        watcher::Error::InitialListFailed(kube::Error::Api(status))
+            if status.code == 403 && kind == Kind::Destination =>
+        {
+            shared.mirror.lock().end_list(kind, &BTreeSet::new());
+            root_cause(error)
         }
         error => root_cause(error),
     };

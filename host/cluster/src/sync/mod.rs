@@ -4,6 +4,7 @@ mod client;
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use pincer_spec::DestinationRef;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
@@ -37,10 +38,22 @@ pub struct SyncSink {
     /// Those that its rules name.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub modules: Vec<ModuleSource>,
+    /// Likewise. Each agent checks the grant.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub destinations: Vec<SyncDestination>,
+}
+
+/// A `LobsterDestination`, as it is written.
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct SyncDestination {
+    #[serde(rename = "metadata")]
+    pub reference: DestinationRef,
+    pub spec: Value,
 }
 
 impl SyncSink {
-    /// From a `LobsterSink`'s JSON. `modules` is left empty.
+    /// From a `LobsterSink`'s JSON. `modules` and `destinations` are left empty.
     pub fn from_object(object: &Value) -> Self {
         let text = |value: &Value| value.as_str().unwrap_or_default().to_owned();
         let list = |value: &Value| value.as_array().cloned().unwrap_or_default();
@@ -59,8 +72,21 @@ impl SyncSink {
             rule_starts: (starts.flatten())
                 .map(|(rule, start)| (rule.clone(), text(start)))
                 .collect(),
-            modules: Vec::new(),
+            ..Self::default()
         }
+    }
+
+    pub fn destination_refs(&self) -> BTreeSet<DestinationRef> {
+        let rules = self.log_metric_rules.iter().chain(&self.log_export_rules);
+        let written =
+            rules.filter_map(|rule| DestinationRef::deserialize(&rule["destinationRef"]).ok());
+        let complete = |mut reference: DestinationRef| {
+            if reference.namespace.is_empty() {
+                reference.namespace.clone_from(&self.namespace);
+            }
+            reference
+        };
+        written.map(complete).collect()
     }
 
     /// The modules that its rules name, path modules included.

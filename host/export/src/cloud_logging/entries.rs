@@ -47,15 +47,29 @@ pub(super) fn wrapper(
     let own = [
         ("compute.googleapis.com/resource_name", envelope.node),
         ("source_path", &source.source_path),
+        ("container_image", &source.image),
+        (
+            "logging.gke.io/top_level_controller_type",
+            source.workload().0,
+        ),
+        (
+            "logging.gke.io/top_level_controller_name",
+            source.workload().1,
+        ),
     ];
     let own = own
         .into_iter()
         .filter(|(_, value)| !value.is_empty())
         .map(|(key, value)| (key.to_owned(), value));
-    let of_pod = source
-        .labels
-        .iter()
-        .map(|(key, value)| (format!("k8s-pod/{}", key.replace('.', "_")), &**value));
+    let maps = [
+        ("k8s-pod-annotation", &source.annotations),
+        ("k8s-namespace", &source.namespace_labels),
+        ("k8s-pod", &source.labels),
+    ];
+    let of_pod = maps.into_iter().flat_map(|(prefix, map)| {
+        (map.iter())
+            .map(move |(key, value)| (format!("{prefix}/{}", key.replace('.', "_")), &**value))
+    });
     let clip = |text: &str| text[..text.floor_char_boundary(LABEL_BYTES)].to_owned();
     let labels: Map<_, _> = own
         .chain(of_pod)
@@ -76,6 +90,7 @@ pub(super) fn wrapper(
         text_bytes: ENTRY_BYTES.saturating_sub(head.len()),
         head,
         tail: b"}".to_vec(),
+        ..Wrapper::default()
     }
 }
 

@@ -303,7 +303,7 @@ async fn the_sources_of_one_log_stream_share_a_call() {
     let sent = stream.send(&parts).await.unwrap();
     assert_eq!((sent.covered, sent.refused[0].index), (1091, 10));
     assert_eq!(server.model.lock().messages().len(), 1090);
-    assert!(!stream.mixes_names());
+    assert_eq!(stream.shared_names(), 2);
 }
 
 #[tokio::test]

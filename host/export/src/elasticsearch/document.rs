@@ -30,17 +30,26 @@ pub(super) fn wrapper(index: &str, envelope: Envelope<'_>) -> Wrapper {
         ("pod_name", &source.pod),
         ("pod_id", &source.pod_uid),
         ("container_name", &source.container),
+        ("container_image", &source.image),
+        ("workload_kind", source.workload().0),
+        ("workload_name", source.workload().1),
     ];
     push_present(&mut tail, &kubernetes);
-    if !source.labels.is_empty() {
-        push_key(&mut tail, "labels");
-        push_labels(&mut tail, &source.labels);
+    for (name, map) in [
+        ("labels", &source.labels),
+        ("annotations", &source.annotations),
+        ("namespace_labels", &source.namespace_labels),
+    ] {
+        if !map.is_empty() {
+            push_key(&mut tail, name);
+            push_labels(&mut tail, map);
+        }
     }
     tail.extend_from_slice(b"}}\n");
     Wrapper {
         head,
         tail,
-        text_bytes: usize::MAX,
+        ..Wrapper::default()
     }
 }
 

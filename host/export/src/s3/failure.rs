@@ -39,9 +39,8 @@ impl S3Bucket {
         let mut words = match (error.code(), error.message()) {
             (Some(code), Some(message)) => format!("{code}: {message}"),
             (Some(code), None) => code.to_owned(),
-            (None, _) => {
-                String::from_utf8_lossy(reply.body().bytes().unwrap_or_default()).into_owned()
-            }
+            // Any other text may repeat the object.
+            (None, _) => String::new(),
         };
         if let (300..400, Some(region)) = (status, reply.headers().get("x-amz-bucket-region")) {
             words = format!("the bucket is in {region}. {words}");

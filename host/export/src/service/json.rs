@@ -24,6 +24,23 @@ pub(crate) struct Wrapper {
     pub tail: Vec<u8>,
     /// The service's limit on a line's text.
     pub text_bytes: usize,
+    /// What surrounds all of them.
+    pub opening: Vec<u8>,
+    pub closing: Vec<u8>,
+    pub skips_blank_lines: bool,
+}
+
+impl Default for Wrapper {
+    fn default() -> Self {
+        Self {
+            head: Vec::new(),
+            tail: Vec::new(),
+            text_bytes: usize::MAX,
+            opening: Vec::new(),
+            closing: Vec::new(),
+            skips_blank_lines: false,
+        }
+    }
 }
 
 pub(crate) struct JsonBatch {
@@ -59,31 +76,47 @@ impl JsonBatch {
         let mut texts = Texts::new(part.envelope, *limits, wrapper.text_bytes);
         // Where to cut the stored bytes if the next line does not fit.
         let mut used = payload.bytes.len();
-        let separated = payload.store(self.separator.as_bytes()).start;
-        let head = payload.store(&wrapper.head);
-        let tail = payload.store(&wrapper.tail);
-        for line in part.lines {
+        let separator = self.separator.as_bytes();
+        let first_separator = if sizes.is_empty() { &[] } else { separator };
+        let mut first =
+            Some(payload.store(&[first_separator, &wrapper.opening, &wrapper.head].concat()));
+        let head = payload.store(&[separator, &wrapper.head].concat());
+        let (tail, closing) = (
+            payload.store(&wrapper.tail),
+            payload.store(&wrapper.closing),
+        );
+        let is_whole = part.lines.iter().all(|line| {
             let (start, text) = (payload.bytes.len(), texts.of(line.record));
+            if sizes.len() >= limits.lines.max(1) {
+                return false;
+            }
+            if wrapper.skips_blank_lines && text.text.trim().is_empty() {
+                sizes.push(LineSize {
+                    is_skipped: true,
+                    ..text.size()
+                });
+                return true;
+            }
             write(&mut payload.bytes, line, &text.text);
-            let first = if sizes.is_empty() {
-                head.start
-            } else {
-                separated
-            };
-            let pieces = [first..head.end, start..payload.bytes.len(), tail.clone()];
+            let head = first.clone().unwrap_or_else(|| head.clone());
+            let pieces = [head, start..payload.bytes.len(), tail.clone()];
             let len = payload.len + pieces.iter().map(Range::len).sum::<usize>();
-            let is_full = sizes.len() >= limits.lines
-                || len > limits.request_bytes
+            let is_full = len + closing.len() > limits.request_bytes
                 || payload.memory_bytes() > limits.memory_bytes;
             if is_full && !sizes.is_empty() {
-                payload.bytes.truncate(used);
                 return false;
             }
             payload.pieces.extend(pieces);
-            (payload.len, used) = (len, payload.bytes.len());
+            (payload.len, used, first) = (len, payload.bytes.len(), None);
             sizes.push(text.size());
+            true
+        });
+        payload.bytes.truncate(used);
+        if first.is_none() {
+            payload.len += closing.len();
+            payload.pieces.push_back(closing);
         }
-        true
+        is_whole
     }
 
     pub fn finish(self, closing: &str) -> (Payload, Vec<LineSize>) {
@@ -109,6 +142,17 @@ impl Payload {
     /// What is left to send.
     pub fn len(&self) -> usize {
         self.len
+    }
+
+    pub fn pieces(&self) -> impl Iterator<Item = &[u8]> {
+        self.pieces.iter().map(|piece| &self.bytes[piece.clone()])
+    }
+
+    pub fn prepend(&mut self, bytes: &[u8]) {
+        self.bytes.reserve_exact(bytes.len());
+        let piece = self.store(bytes);
+        self.len += piece.len();
+        self.pieces.push_front(piece);
     }
 
     fn memory_bytes(&self) -> usize {
@@ -140,6 +184,14 @@ impl http_body::Body for Payload {
         _: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, Infallible>>> {
         let this = self.get_mut();
+        // A body that is all of one piece by now needs no copy.
+        if this.pieces.len() == 1
+            && let Some(piece) = this.pieces.pop_front_if(|piece| piece.end > piece.start)
+        {
+            this.len = 0;
+            let bytes = Bytes::from(std::mem::take(&mut this.bytes));
+            return Poll::Ready(Some(Ok(Frame::data(bytes.slice(piece)))));
+        }
         let size = this.len.min(CHUNK_BYTES);
         let mut chunk = Vec::with_capacity(size);
         while chunk.len() < size

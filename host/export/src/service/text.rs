@@ -11,6 +11,8 @@ use crate::stream::{Envelope, encoded_limit};
 
 pub(crate) struct Text<'a> {
     pub text: Cow<'a, str>,
+    /// It is the whole message alone, but for bytes that were not UTF-8.
+    pub is_repaired: bool,
     is_cut: bool,
 }
 
@@ -19,6 +21,7 @@ impl Text<'_> {
         LineSize {
             bytes: self.text.len(),
             is_cut: self.is_cut,
+            is_skipped: false,
         }
     }
 }
@@ -36,7 +39,7 @@ impl Texts {
     pub fn new(envelope: Envelope<'_>, limits: Limits, text_bytes: usize) -> Self {
         let format = envelope.format.filter(|format| *format != Format::Message);
         Self {
-            formatter: format.map(|format| Formatter::new(envelope.source, format, envelope.zone)),
+            formatter: format.map(|format| envelope.formatter(format)),
             text_bytes: text_bytes.min(limits.text_bytes),
             buffer: Vec::new(),
         }
@@ -59,7 +62,12 @@ impl Texts {
                 fits(&text)
             });
         }
-        Text { text, is_cut }
+        let is_repaired = !is_cut && formatter.is_none() && matches!(text, Cow::Owned(_));
+        Text {
+            text,
+            is_repaired,
+            is_cut,
+        }
     }
 }
 
@@ -121,7 +129,7 @@ mod tests {
             let [mut unlimited, mut limited] =
                 [usize::MAX, 600].map(|limit| texts(Some(format), limit));
             let whole = unlimited.of(record).text;
-            let Text { text, is_cut } = limited.of(record);
+            let Text { text, is_cut, .. } = limited.of(record);
             assert!(text.len() <= 600);
             assert_eq!(
                 (is_cut, text.contains("...[truncated]")),

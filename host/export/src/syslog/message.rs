@@ -114,7 +114,7 @@ impl<'a> Encoder<'a> {
         let format = envelope.format.unwrap_or(Format::Message);
         Self {
             style,
-            formatter: Formatter::new(source, format, envelope.zone),
+            formatter: envelope.formatter(format),
             zone: envelope.zone,
             fields: format!(
                 " {host} {app_name} {pod} - {} ",

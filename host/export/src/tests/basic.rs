@@ -172,12 +172,10 @@ async fn secrets_in_the_destination_stay_out_of_errors() {
         mock.url().replace("//", "//user:p%40ss@")
     ));
     let result = open(&store).put(object(&small("x"))).await;
-    assert_fails(
-        result,
-        "credentials",
-        false,
-        r#""no *** (***) for /in?token=***&v=1""#,
-    );
+    let text = assert_fails(result, "credentials", false, "answered 403");
+    for hidden in ["p@ss", "p%40ss", "dXNlcjpwQHNz", "t0k3n"] {
+        assert!(!text.contains(hidden), "{text}");
+    }
     assert_eq!(crate::address(&store), format!("{}/in", mock.url()));
 
     for destination in ["ftp://user:hunter2@host", "http://user:hunter2@host:port"] {

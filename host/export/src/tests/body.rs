@@ -116,13 +116,9 @@ fn a_segment_that_changed_is_never_written_whole() {
 #[test]
 fn a_body_over_the_callers_limit_is_not_kept() {
     for (memory_bytes, is_kept) in [(2048, true), (2047, false)] {
-        let (records, source) = (Arc::new(numbered(2)), Source::default());
         let body = Body::prepare(
-            records,
-            &source,
-            Format::Raw,
-            Compression::None,
-            None,
+            vec![Arc::new(numbered(2))],
+            Default::default(),
             memory_bytes,
         )
         .unwrap();

@@ -37,7 +37,7 @@ fn render(
         time: TIME,
         is_stderr: false,
     };
-    Formatter::new(source, format, zone)
+    Formatter::new(source, "node-1", format, zone)
         .write(&mut out, record)
         .unwrap();
     out

@@ -177,7 +177,7 @@ async fn each_error_is_one_attempt_and_names_its_mend() {
             reply(502, &[("x-odd", "é")], "<html>Bad gateway"),
             "server",
             true,
-            "Bad gateway",
+            "answered 502",
         ),
     ] {
         let mock = Mock::start([answer]);

@@ -138,7 +138,7 @@ async fn an_endless_reply_gives_a_short_clean_error() {
             open(&store(&mock.url())).put(object(&small("x"))).await,
             "server",
             true,
-            "flood",
+            "answered 500",
         );
         assert!(
             text.len() < 600 && !text.contains(char::is_control),
@@ -227,9 +227,7 @@ async fn a_timeout_ends_an_uploads_thread() {
     for store in STORES {
         let mock = Mock::start([Step::Stall]);
         let records = Arc::new(numbered(24 << 10));
-        let (source, format) = (Source::default(), Format::Raw);
-        let body =
-            Body::prepare(records.clone(), &source, format, Compression::None, None, 0).unwrap();
+        let body = Body::prepare(vec![records.clone()], Default::default(), 0).unwrap();
         let bucket = impatient(&store(&mock.url()), Duration::from_millis(300));
         assert_fails(
             bucket.put(object(&body)).await,

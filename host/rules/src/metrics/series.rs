@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use pincer_spec::Source;
+use pincer_spec::{Selector, Source};
 
 use super::names::RuleName;
 
@@ -122,10 +122,17 @@ impl SeriesTable {
     pub fn of_rule(
         &self,
         family: Family,
-        rule: &Arc<RuleName>,
+        (name, selector): (&Arc<RuleName>, &Selector),
         source: &Arc<Source>,
     ) -> Arc<Series> {
-        self.get(&rule.namespace, family, Some(rule), source)
+        // So one namespace's many logs cannot use up the series of a rule that reads them all.
+        let is_sources = selector.namespace().is_none() && !source.namespace.is_empty();
+        let tenant = if is_sources {
+            &source.namespace
+        } else {
+            &name.namespace
+        };
+        self.get(tenant, family, Some(name), source)
     }
 
     pub fn of_source(&self, source: &Arc<Source>) -> Arc<Series> {

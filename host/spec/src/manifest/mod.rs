@@ -1,4 +1,4 @@
-//! Loads sinks and modules from files as people save them.
+//! Loads sinks, modules and destinations from files as people save them.
 
 mod files;
 mod object;
@@ -20,7 +20,7 @@ use crate::encoding::{read_text, unreadable};
 use crate::problem::{has_errors, join_field};
 use crate::resource::LobsterSink;
 use crate::yaml::{self, Loader, Node};
-use crate::{Policy, Problem, Rule, Secret, Subject};
+use crate::{DestinationRef, Policy, Problem, Rule, Secret, SharedDestination, Subject};
 
 /// Reading a file stops after about this many problems.
 const MAX_PROBLEMS: usize = 1000;
@@ -33,6 +33,7 @@ pub struct Manifest {
     pub path: PathBuf,
     pub rules: Vec<LoadedRule>,
     pub modules: Vec<LoadedModule>,
+    pub destinations: Vec<LoadedDestination>,
     /// In the order of the file.
     pub problems: Vec<Problem>,
     /// How many `LobsterSink`s the file holds, valid or not.
@@ -57,6 +58,13 @@ pub struct LoadedModule {
     /// Of the uncompressed component: 64 lower-case hex digits.
     pub sha256: String,
     pub content: ModuleContent,
+    origin: Origin,
+}
+
+/// A valid `LobsterDestination`. Whether its namespace is an administrator's has not been checked.
+#[derive(Clone, Debug)]
+pub struct LoadedDestination {
+    pub shared: SharedDestination,
     origin: Origin,
 }
 
@@ -138,7 +146,19 @@ impl LoadedModule {
     }
 }
 
-/// An error for each rule or module that an earlier manifest also defines.
+impl LoadedDestination {
+    /// A rule without a name, with which its templates and its server can be tried.
+    pub fn as_rule(&self) -> LoadedRule {
+        let spec = self.origin.node.get("spec").unwrap_or(&self.origin.node);
+        LoadedRule {
+            rule: self.shared.as_rule(),
+            resource: LobsterSink::default(),
+            origin: self.origin.child("spec", spec),
+        }
+    }
+}
+
+/// An error for each rule, module or destination that an earlier manifest also defines.
 pub fn find_duplicates<'a>(manifests: impl IntoIterator<Item = &'a Manifest>) -> Vec<Problem> {
     let mut seen = Definitions::default();
     let mut problems = Vec::new();
@@ -150,15 +170,17 @@ pub fn find_duplicates<'a>(manifests: impl IntoIterator<Item = &'a Manifest>) ->
                 .iter()
                 .filter_map(|module| seen.add_module(module)),
         );
+        problems.extend((manifest.destinations.iter()).filter_map(|it| seen.add_destination(it)));
     }
     problems
 }
 
-/// Where each rule and module was first defined.
+/// Where each rule, module and destination was first defined.
 #[derive(Default)]
 struct Definitions {
     rules: HashMap<[String; 3], Origin>,
     modules: HashMap<[String; 2], Origin>,
+    destinations: HashMap<DestinationRef, Origin>,
 }
 
 impl Definitions {
@@ -182,6 +204,18 @@ impl Definitions {
         let cause = format!("the module {namespace}/{name} is already defined at {first}");
         let mend = "rename or remove one of the two".to_owned();
         Some(module.problem("metadata.name", cause, mend))
+    }
+
+    fn add_destination(&mut self, loaded: &LoadedDestination) -> Option<Problem> {
+        let reference = &loaded.shared.reference;
+        let first = first_place(&mut self.destinations, reference.clone(), &loaded.origin)?;
+        let cause = format!("the destination {reference} is already defined at {first}");
+        let mend = "rename or remove one of the two";
+        Some(
+            loaded
+                .origin
+                .place(Problem::error("metadata.name", cause, mend)),
+        )
     }
 }
 

@@ -1,12 +1,13 @@
 //! Tells Pincer's objects from lists and from other kinds.
 
-use super::{LoadedModule, Origin, Reader, tidy};
+use super::{LoadedDestination, LoadedModule, Origin, Reader, tidy};
 use crate::Problem;
 use crate::problem::{nearest, quote};
 use crate::resource::{
-    API_VERSION, EXPORT_RULES, LobsterModule, METRIC_RULES, MODULE_KIND, SINK_KIND,
+    API_VERSION, DESTINATION_KIND, EXPORT_RULES, LobsterModule, METRIC_RULES, MODULE_KIND,
+    SINK_KIND,
 };
-use crate::validate::check_module;
+use crate::validate::{check_destination, check_module};
 use crate::yaml::{Node, Value, duplicate_keys};
 
 const HEADER_MEND: &str = "start a sink with `apiVersion: lobster.io/v1` and `kind: LobsterSink`";
@@ -36,7 +37,9 @@ impl Reader<'_> {
             return;
         };
         let (kind, version) = match implied_kind {
-            Some(ours @ (SINK_KIND | MODULE_KIND)) => (or(&kind, ours), or(&version, API_VERSION)),
+            Some(ours @ (SINK_KIND | MODULE_KIND | DESTINATION_KIND)) => {
+                (or(&kind, ours), or(&version, API_VERSION))
+            }
             Some(other) => (or(&kind, other), version.as_str()),
             None => (kind.as_str(), version.as_str()),
         };
@@ -48,11 +51,12 @@ impl Reader<'_> {
         }
         self.manifest.sinks += usize::from(kind == SINK_KIND);
         match kind {
-            SINK_KIND | MODULE_KIND if version != API_VERSION => {
+            SINK_KIND | MODULE_KIND | DESTINATION_KIND if version != API_VERSION => {
                 self.report(origin, [wrong_version(version)]);
             }
             SINK_KIND => self.sink(origin),
             MODULE_KIND => self.module(origin),
+            DESTINATION_KIND => self.destination(origin),
             _ => self.report(origin, check_other_kind(node, kind, version)),
         }
     }
@@ -81,6 +85,21 @@ impl Reader<'_> {
             self.decode::<Vec<String>>(list, &list.node);
         }
         list.node.items()
+    }
+
+    fn destination(&mut self, origin: &Origin) {
+        let Some(written) = self.decode(origin, &tidy::without_noise(&origin.node)) else {
+            return;
+        };
+        let (shared, problems) = check_destination(&written);
+        self.report(origin, problems);
+        let Some(shared) = shared else { return };
+        let origin = origin.clone();
+        let loaded = LoadedDestination { shared, origin };
+        match self.seen.add_destination(&loaded) {
+            Some(duplicate) => self.manifest.problems.push(duplicate),
+            None => self.manifest.destinations.push(loaded),
+        }
     }
 
     fn module(&mut self, origin: &Origin) {
@@ -131,7 +150,12 @@ fn check_other_kind(node: &Node, kind: &str, version: &str) -> Option<Problem> {
             HEADER_MEND,
         ));
     }
-    let lists = ["List", "LobsterSinkList", "LobsterModuleList"];
+    let lists = [
+        "List",
+        "LobsterSinkList",
+        "LobsterModuleList",
+        "LobsterDestinationList",
+    ];
     if lists.contains(&kind) {
         let mend = "put the list's objects under `items`";
         return Some(Problem::error("items", "this field is required", mend));
@@ -140,7 +164,12 @@ fn check_other_kind(node: &Node, kind: &str, version: &str) -> Option<Problem> {
         spec.entry(METRIC_RULES).is_some() || spec.entry(EXPORT_RULES).is_some()
     });
     let is_ours = has_rules || version.to_ascii_lowercase().starts_with("lobster.io");
-    let likely = nearest(kind, [SINK_KIND, MODULE_KIND].into_iter().chain(lists));
+    let likely = nearest(
+        kind,
+        [SINK_KIND, MODULE_KIND, DESTINATION_KIND]
+            .into_iter()
+            .chain(lists),
+    );
     let meant = match likely {
         // `Lint`, from some other group, is no slip for `List`.
         Some("List") if node.entry("items").is_none() => is_ours.then_some(SINK_KIND),

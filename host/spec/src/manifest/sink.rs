@@ -95,7 +95,7 @@ impl Reader<'_> {
     ) -> Option<&'static str> {
         let has = |key: &&str| rule.node.get(key).is_some();
         if list == METRIC_RULES
-            && let Some(destination) = destination_keys().into_iter().find(has)
+            && let Some(destination) = destination_keys().find(has)
         {
             let warning = Problem::warning(
                 "",

@@ -13,6 +13,7 @@ pub(crate) struct Naming<'a> {
     pub time_layout: &'a str,
     pub encode_file_name: bool,
     pub compression: &'a str,
+    pub group_by: &'a str,
 }
 
 /// Adds the shared fields to a struct. `serde(flatten)` would hide unknown fields.
@@ -34,6 +35,8 @@ macro_rules! bucket {
                 pub should_encode_file_name: Option<bool>,
                 /// `none` (the default), `gzip` or `zstd`.
                 pub compression: String,
+                /// Whose lines share an object: `source` (the default), `namespace` or `rule`.
+                pub group_by: String,
             }
         }
 
@@ -46,6 +49,7 @@ macro_rules! bucket {
                     time_layout: &self.time_layout_of_sub_directory,
                     encode_file_name: self.should_encode_file_name == Some(true),
                     compression: &self.compression,
+                    group_by: &self.group_by,
                 }
             }
         }

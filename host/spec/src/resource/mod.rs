@@ -1,4 +1,4 @@
-//! `LobsterSink` and `LobsterModule` as they are written, before validation.
+//! `LobsterSink`, `LobsterModule` and `LobsterDestination` as they are written, before validation.
 //!
 //! As in Lobster, an empty string or list means the same as an absent one. Choices and durations
 //! are plain strings here, so that a wrong one fails its own rule and not the whole sink.
@@ -23,6 +23,9 @@ macro_rules! object {
 }
 
 mod bucket;
+#[macro_use]
+mod destination;
+mod http;
 mod kafka;
 mod module;
 mod sink;
@@ -30,19 +33,23 @@ mod stream;
 
 pub(crate) use bucket::Naming;
 pub use bucket::{BasicBucket, LocalDirectory, S3Bucket};
+pub(crate) use destination::Blocks;
+pub use destination::{DestinationRef, LobsterDestination, LobsterDestinationSpec};
+pub use http::{Http, Loki, Otlp, Splunk};
 pub use kafka::{Kafka, KafkaSasl, KafkaTls};
 pub use module::{LobsterModule, LobsterModuleSpec};
 pub use sink::{
     Filter, FilterSource, LobsterSink, LobsterSinkSpec, LobsterSinkStatus, LogExportRule,
-    LogMetricRule, ModuleEntry, ObjectMeta, SecretRef,
+    LogMetricRule, ModuleEntry, ObjectMeta, RuleMetadata, SecretRef,
 };
 pub use stream::{CloudLogging, CloudWatch, Elasticsearch, Syslog};
 
-/// The `apiVersion` of both kinds.
+/// The `apiVersion` of all kinds.
 pub const API_VERSION: &str = "lobster.io/v1";
 
 pub(crate) const SINK_KIND: &str = "LobsterSink";
 pub(crate) const MODULE_KIND: &str = "LobsterModule";
+pub(crate) const DESTINATION_KIND: &str = "LobsterDestination";
 pub(crate) const METRIC_RULES: &str = "logMetricRules";
 pub(crate) const EXPORT_RULES: &str = "logExportRules";
 

@@ -5,9 +5,7 @@ use std::collections::BTreeMap;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{
-    BasicBucket, CloudLogging, CloudWatch, Elasticsearch, Kafka, LocalDirectory, S3Bucket, Syslog,
-};
+use super::DestinationRef;
 
 object! {
     /// Rules that count or export the logs of a namespace.
@@ -82,7 +80,7 @@ object! {
     }
 }
 
-object! {
+with_destinations! {
     /// Sends matching lines to one destination.
     pub struct LogExportRule {
         /// Unique in the sink.
@@ -95,34 +93,36 @@ object! {
         pub filter: Filter,
         /// Run in order after `include` and `exclude`.
         pub modules: Vec<ModuleEntry>,
-        /// `raw`, `entry` or `message`. Buckets and Kafka default to `raw`.
+        /// `raw`, `entry`, `message` or `json`. Buckets and Kafka default to `raw`, and `http` to `json`.
         pub format: String,
         /// True means `format: entry`.
         pub enable_log_entry_format: Option<bool>,
-        /// Delivers to S3 or a compatible store.
-        pub s3_bucket: Option<S3Bucket>,
-        /// Delivers by multipart POST.
-        pub basic_bucket: Option<BasicBucket>,
-        /// Delivers to a folder on the node. For administrators.
-        pub local_directory: Option<LocalDirectory>,
-        /// Delivers to a Kafka topic.
-        pub kafka: Option<Kafka>,
-        /// Delivers to a syslog receiver.
-        pub syslog: Option<Syslog>,
-        /// Delivers to Elasticsearch or OpenSearch.
-        pub elasticsearch: Option<Elasticsearch>,
-        /// Delivers to Amazon CloudWatch Logs.
-        pub cloud_watch: Option<CloudWatch>,
-        /// Delivers to Google Cloud Logging.
-        pub cloud_logging: Option<CloudLogging>,
+        /// More about each pod, for the formats and destinations that carry it.
+        pub metadata: Option<RuleMetadata>,
+        /// Delivers to a destination that an administrator shares.
+        pub destination_ref: Option<DestinationRef>,
+    }
+}
+
+object! {
+    /// Keys to send with each line. A key may end in `*`.
+    pub struct RuleMetadata {
+        /// Of the pod's annotations.
+        pub annotations: Vec<String>,
+        /// Of its namespace's labels.
+        pub namespace_labels: Vec<String>,
     }
 }
 
 object! {
     /// Chooses logs and lines. Every field that is given must match.
     pub struct Filter {
-        /// The logs' namespace. The sink's own by default.
+        /// The logs' namespace. The sink's own by default; for administrators, also another or `*`.
         pub namespace: String,
+        /// None of these namespaces, in which `*` matches any text. For administrators.
+        pub exclude_namespaces: Vec<String>,
+        /// Namespaces that have all the labels of any one of these maps. For administrators.
+        pub namespace_labels: Vec<BTreeMap<String, String>>,
         /// Any of these clusters.
         pub clusters: Vec<String>,
         /// Pods that have all the labels of any one of these maps.
@@ -133,6 +133,10 @@ object! {
         pub pods: Vec<String>,
         /// Any of these containers.
         pub containers: Vec<String>,
+        /// None of these containers, in which `*` matches any text.
+        pub exclude_containers: Vec<String>,
+        /// Skips pods with the annotation `lobster.io/exclude: "true"`.
+        pub opt_out: bool,
         /// Any of these sources. By default, container output and emptyDir files.
         pub sources: Vec<FilterSource>,
         /// An RE2 pattern that a line must match.

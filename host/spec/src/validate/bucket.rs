@@ -6,7 +6,7 @@ use super::names::{URL_MEND, parse_http_url};
 use super::{Checker, given};
 use crate::problem::quote;
 use crate::resource::{BasicBucket, LocalDirectory, Naming, S3Bucket};
-use crate::{Compression, Destination, Directory, Layout, S3Store, Secret, Store};
+use crate::{Compression, Destination, Directory, GroupBy, Layout, S3Store, Secret, Store};
 
 const MAX_TAGS: usize = 10;
 const MAX_TAG_KEY_CHARS: usize = 128;
@@ -91,18 +91,27 @@ impl Checker<'_> {
                 time_layout: given(naming.time_layout),
             },
         };
+        let groups = [
+            ("source", GroupBy::Source),
+            ("namespace", GroupBy::Namespace),
+            ("rule", GroupBy::Rule),
+        ];
+        let layout = Layout {
+            directory,
+            encode_file_name: naming.encode_file_name,
+            compression: self.compression(naming.compression),
+            group_by: (self.choice("groupBy", naming.group_by, &groups)).unwrap_or_default(),
+        };
+        Destination::Bucket { store, layout }
+    }
+
+    pub(super) fn compression(&mut self, name: &str) -> Compression {
         let compressions = [
             ("none", Compression::None),
             ("gzip", Compression::Gzip),
             ("zstd", Compression::Zstd),
         ];
-        let compression = self.choice("compression", naming.compression, &compressions);
-        let layout = Layout {
-            directory,
-            encode_file_name: naming.encode_file_name,
-            compression: compression.unwrap_or_default(),
-        };
-        Destination::Bucket { store, layout }
+        (self.choice("compression", name, &compressions)).unwrap_or_default()
     }
 
     /// The endpoint is not kept as a secret, so it must not hold one.

@@ -9,14 +9,37 @@ use crate::selector::{FileGlob, SourcePattern};
 use crate::{Selector, SourceType};
 
 const MAX_GLOB_BYTES: usize = 1024;
+const MAX_PATTERNS: usize = 256;
+const MAX_PATTERN_BYTES: usize = 320;
 const POD_SOURCES_MEND: &str = "use `stdstream` or `emptydir`";
 
 impl Checker<'_> {
     pub(super) fn selector(&mut self, filter: &Filter, own_namespace: &str) -> Selector {
         let is_blank = |source: &FilterSource| *source == FilterSource::default();
         self.refuse_only_blanks("sources", &filter.sources, is_blank);
+        for (field, is_given) in [
+            ("excludeNamespaces", !filter.exclude_namespaces.is_empty()),
+            ("namespaceLabels", !filter.namespace_labels.is_empty()),
+        ] {
+            let may_choose = !is_given
+                || self.require_admin(field, "choose among namespaces", "remove the field");
+            if is_given && may_choose && filter.namespace != "*" {
+                let mend = r#"add `namespace: "*"`, or remove the field"#;
+                self.warning(field, "the rule reads only one namespace", mend);
+            }
+        }
+        let is_pattern = |text: &str| text.split('*').all(could_be_name);
         Selector {
             namespace: self.namespace(&filter.namespace, own_namespace),
+            excluded_namespaces: self
+                .namespace_patterns("excludeNamespaces", &filter.exclude_namespaces),
+            namespace_labels: self.label_lists("namespaceLabels", &filter.namespace_labels),
+            excluded_containers: self.patterns(
+                "excludeContainers",
+                &filter.exclude_containers,
+                is_pattern,
+            ),
+            has_opt_out: filter.opt_out,
             clusters: self.values("clusters", &filter.clusters, |_| true),
             labels: self.each("labels", &filter.labels, Self::labels),
             set_names: self.values("setNames", &filter.set_names, could_be_name),
@@ -28,15 +51,55 @@ impl Checker<'_> {
         }
     }
 
-    fn namespace(&mut self, written: &str, own: &str) -> String {
+    fn namespace(&mut self, written: &str, own: &str) -> Option<String> {
         if written.is_empty() || written == own {
-            return own.to_owned();
+            return Some(own.to_owned());
         }
         let mend = format!("remove the field, or set it to `{own}`");
+        if written == "*" {
+            self.require_admin("namespace", "read every namespace", &mend);
+            return None;
+        }
         self.require_admin("namespace", "read another namespace", &mend);
         self.problems
             .extend(names::check_namespace("namespace", written));
-        written.to_owned()
+        Some(written.to_owned())
+    }
+
+    pub(super) fn namespace_patterns(&mut self, field: &str, patterns: &[String]) -> Vec<String> {
+        let is_allowed = |byte: u8| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-' | b'*');
+        self.patterns(field, patterns, |text| text.bytes().all(is_allowed))
+    }
+
+    /// One that can match nothing is an error, as it would let through what it is meant to stop.
+    pub(super) fn patterns(
+        &mut self,
+        field: &str,
+        patterns: &[String],
+        is_valid: impl Fn(&str) -> bool,
+    ) -> Vec<String> {
+        if patterns.len() > MAX_PATTERNS {
+            let cause = format!("there are more than {MAX_PATTERNS} entries");
+            self.error(field, cause, "cover several with `*`");
+            return Vec::new();
+        }
+        self.each(field, patterns, |this, pattern| {
+            if pattern.len() > MAX_PATTERN_BYTES || !is_valid(pattern) {
+                let mend = "give each name as its own entry; `*` is the only wildcard";
+                this.error("", format!("{} can match no name", quote(pattern)), mend);
+            }
+            given(pattern)
+        })
+    }
+
+    /// Unlike a pod's `labels`, where Lobster skips them, empty maps alone are an error.
+    pub(super) fn label_lists(
+        &mut self,
+        field: &str,
+        lists: &[BTreeMap<String, String>],
+    ) -> Vec<BTreeMap<String, String>> {
+        self.refuse_only_blanks(field, lists, BTreeMap::is_empty);
+        self.each(field, lists, Self::labels)
     }
 
     /// Blank entries are skipped, but skipping all of them would select everything.

@@ -2,16 +2,19 @@
 //!
 //! Patterns, templates and time layouts pass through unread: only the components that run them
 //! know their grammars. To add a destination, give it a type in `resource`, a field in
-//! `LogExportRule`, a method like `Checker::kafka` and a row in `rule::DESTINATIONS`.
+//! `with_destinations!` and `Blocks`, a method like `Checker::kafka` and a row in `rule::DESTINATIONS`.
 
 mod bucket;
 mod filter;
+mod http;
 mod kafka;
 mod module;
 mod names;
 mod rule;
 mod secret;
+mod shared;
 mod stream;
+mod template;
 
 use std::collections::HashSet;
 use std::path::Path;
@@ -21,6 +24,7 @@ use chrono_tz::{TZ_VARIANTS, Tz};
 
 pub(crate) use module::check_module;
 pub(crate) use rule::{AnyRule, destination_keys};
+pub(crate) use shared::check_destination;
 
 use crate::problem::{has_errors, nearest, not_one_of, quote};
 use crate::resource::{EXPORT_RULES, LobsterSink, METRIC_RULES};

@@ -6,44 +6,49 @@ use std::time::Duration;
 use super::{Checker, given, names};
 use crate::problem::quote;
 use crate::resource::{
-    EXPORT_RULES, LogExportRule, LogMetricRule, METRIC_RULES, ModuleEntry, SecretRef,
+    Blocks, EXPORT_RULES, LogExportRule, LogMetricRule, METRIC_RULES, ModuleEntry, RuleMetadata,
+    SecretRef,
 };
-use crate::{Destination, Export, Format, ModuleRef, ModuleUse, Rule, SinkInfo, parse_duration};
+use crate::shared::LEAST_BUCKET_INTERVAL;
+use crate::{
+    Destination, DestinationRef, Export, Format, GroupBy, Metadata, ModuleRef, ModuleUse, Rule,
+    SinkInfo, parse_duration,
+};
 
 const MAX_INTERVAL: Duration = Duration::from_secs(3600);
 
-/// Gives `None` if the rule does not have this destination.
-type CheckDestination = fn(&mut Checker<'_>, &LogExportRule) -> Option<Destination>;
+/// Gives `None` if this destination is not written.
+type CheckDestination = fn(&mut Checker<'_>, Blocks<'_>) -> Option<Destination>;
 
-const DESTINATIONS: [(&str, CheckDestination); 8] = [
-    ("s3Bucket", |checker, rule| {
-        Some(checker.s3_bucket(rule.s3_bucket.as_ref()?))
+const DESTINATIONS: [(&str, CheckDestination); 12] = [
+    ("s3Bucket", |this, it| Some(this.s3_bucket(it.s3_bucket?))),
+    ("basicBucket", |this, it| {
+        Some(this.basic_bucket(it.basic_bucket?))
     }),
-    ("basicBucket", |checker, rule| {
-        Some(checker.basic_bucket(rule.basic_bucket.as_ref()?))
+    ("localDirectory", |this, it| {
+        Some(this.local_directory(it.local_directory?))
     }),
-    ("localDirectory", |checker, rule| {
-        Some(checker.local_directory(rule.local_directory.as_ref()?))
+    ("kafka", |this, it| Some(this.kafka(it.kafka?))),
+    ("syslog", |this, it| Some(this.syslog(it.syslog?))),
+    ("elasticsearch", |this, it| {
+        Some(this.elasticsearch(it.elasticsearch?))
     }),
-    ("kafka", |checker, rule| {
-        Some(checker.kafka(rule.kafka.as_ref()?))
+    ("cloudWatch", |this, it| {
+        Some(this.cloud_watch(it.cloud_watch?))
     }),
-    ("syslog", |checker, rule| {
-        Some(checker.syslog(rule.syslog.as_ref()?))
+    ("cloudLogging", |this, it| {
+        Some(this.cloud_logging(it.cloud_logging?))
     }),
-    ("elasticsearch", |checker, rule| {
-        Some(checker.elasticsearch(rule.elasticsearch.as_ref()?))
-    }),
-    ("cloudWatch", |checker, rule| {
-        Some(checker.cloud_watch(rule.cloud_watch.as_ref()?))
-    }),
-    ("cloudLogging", |checker, rule| {
-        Some(checker.cloud_logging(rule.cloud_logging.as_ref()?))
-    }),
+    ("otlp", |this, it| Some(this.otlp(it.otlp?))),
+    ("loki", |this, it| Some(this.loki(it.loki?))),
+    ("splunk", |this, it| Some(this.splunk(it.splunk?))),
+    ("http", |this, it| Some(this.http(it.http?))),
 ];
 
-pub(crate) fn destination_keys() -> [&'static str; DESTINATIONS.len()] {
-    DESTINATIONS.map(|(key, _)| key)
+/// The fields of a rule that give a destination.
+pub(crate) fn destination_keys() -> impl Iterator<Item = &'static str> {
+    let own = DESTINATIONS.into_iter().map(|(key, _)| key);
+    own.chain(["destinationRef"])
 }
 
 #[derive(Clone, Copy)]
@@ -87,7 +92,9 @@ impl Checker<'_> {
         let modules = self.modules(modules);
         let export = match rule {
             AnyRule::Metric(_) => None,
-            AnyRule::Export(rule) => Some(self.export(rule)?),
+            AnyRule::Export(rule) => {
+                Some(self.export(rule, sink, selector.namespace().is_none())?)
+            }
         };
         Some(Rule {
             sink: sink.clone(),
@@ -100,21 +107,75 @@ impl Checker<'_> {
         })
     }
 
-    fn export(&mut self, rule: &LogExportRule) -> Option<Export> {
+    fn export(
+        &mut self,
+        rule: &LogExportRule,
+        sink: &SinkInfo,
+        is_cluster_wide: bool,
+    ) -> Option<Export> {
         let first = self.problems.len();
         let format = self.format(rule);
-        let destination = self.destination(rule);
+        let destination = self.own_or_shared(rule, sink);
+        if let Some(destination) = &destination {
+            self.merged_format(destination, format);
+            (self.problems).extend(destination.check_cluster_wide().filter(|_| is_cluster_wide));
+        }
+        let chosen =
+            (rule.metadata.as_ref()).map(|it| self.within("metadata", |this| this.metadata(it)));
         // The interval's range depends on the destination, but its problems come first.
         let later = self.problems.split_off(first);
         let is_stream = destination.as_ref().is_some_and(Destination::is_stream);
-        let interval = self.interval(&rule.interval, if is_stream { 1 } else { 5 });
+        let least = if is_stream {
+            1
+        } else {
+            LEAST_BUCKET_INTERVAL.as_secs()
+        };
+        let interval = self.interval(&rule.interval, least);
         self.problems.extend(later);
-        Some(Export {
+        let destination = destination?;
+        let (always, on_request) = match destination {
+            Destination::Http(_) if destination.takes_bare_records() => (format.is_none(), false),
+            Destination::Http(_) | Destination::Shared(_) => (true, true),
+            // Their documents stay as they were for a rule that an earlier release could run, as a
+            // strict mapping refuses new fields.
+            Destination::Elasticsearch(_) | Destination::CloudLogging(_) => (is_cluster_wide, true),
+            _ => (false, false),
+        };
+        let always = always || format == Some(Format::Json);
+        if chosen.is_some() && !always && !on_request {
+            let cause = "this has no effect, because the rule's format has no place for it";
+            self.warning("metadata", cause, "set `format: json`");
+        }
+        let mut export = Export {
             interval: interval?,
             format: format.unwrap_or_default(),
             is_format_given: format.is_some(),
-            destination: destination?,
-        })
+            destination,
+            shared: None,
+            metadata: (chosen.filter(|_| always || on_request)).or(always.then(Metadata::default)),
+        };
+        export.add_service_annotations();
+        Some(export)
+    }
+
+    fn metadata(&mut self, written: &RuleMetadata) -> Metadata {
+        let is_key = |text: &str| {
+            let start = text.strip_suffix('*').unwrap_or(text);
+            (start.bytes()).all(|byte| byte.is_ascii_alphanumeric() || b"-_./".contains(&byte))
+        };
+        Metadata {
+            annotations: self.patterns("annotations", &written.annotations, is_key),
+            namespace_labels: self.patterns("namespaceLabels", &written.namespace_labels, is_key),
+        }
+    }
+
+    pub(super) fn merged_format(&mut self, destination: &Destination, format: Option<Format>) {
+        if destination.group_by() != GroupBy::Source
+            && !matches!(format, Some(Format::Json | Format::Entry))
+        {
+            let cause = "with `groupBy`, each line must say whose it is";
+            self.error("format", cause, "set `format: json` or `format: entry`");
+        }
     }
 
     fn interval(&mut self, text: &str, least_seconds: u64) -> Option<Duration> {
@@ -138,13 +199,18 @@ impl Checker<'_> {
             .ok()
     }
 
-    fn format(&mut self, rule: &LogExportRule) -> Option<Format> {
+    pub(super) fn format_name(&mut self, name: &str) -> Option<Format> {
         let formats = [
             ("raw", Format::Raw),
             ("entry", Format::Entry),
             ("message", Format::Message),
+            ("json", Format::Json),
         ];
-        let format = self.choice("format", &rule.format, &formats);
+        self.choice("format", name, &formats)
+    }
+
+    fn format(&mut self, rule: &LogExportRule) -> Option<Format> {
+        let format = self.format_name(&rule.format);
         if rule.enable_log_entry_format != Some(true) {
             return format;
         }
@@ -158,25 +224,48 @@ impl Checker<'_> {
         Some(Format::Entry)
     }
 
-    fn destination(&mut self, rule: &LogExportRule) -> Option<Destination> {
+    fn own_or_shared(&mut self, rule: &LogExportRule, sink: &SinkInfo) -> Option<Destination> {
+        match (self.destination(rule.blocks()), &rule.destination_ref) {
+            (own @ Some(_), None) => return own,
+            (None, Some(written)) => {
+                let namespace = given(&written.namespace).unwrap_or_else(|| sink.namespace.clone());
+                let name = written.name.clone();
+                self.problems.extend(names::check_namespace(
+                    "destinationRef.namespace",
+                    &namespace,
+                ));
+                self.problems
+                    .extend(names::check_object_name("destinationRef.name", &name));
+                return Some(Destination::Shared(DestinationRef { namespace, name }));
+            }
+            (Some(own), Some(_)) => self.second_destination("destinationRef", &own),
+            (None, None) => self.no_destination("the rule has no destination"),
+        }
+        None
+    }
+
+    pub(super) fn no_destination(&mut self, cause: &str) {
+        let keys = DESTINATIONS.map(|(key, _)| key);
+        self.error("", cause, format!("add one of {}", keys.join(", ")));
+    }
+
+    fn second_destination(&mut self, key: &str, first: &Destination) {
+        let cause = format!("the rule already has the destination `{}`", first.key());
+        self.error(key, cause, "write one rule for each destination");
+    }
+
+    pub(super) fn destination(&mut self, blocks: Blocks<'_>) -> Option<Destination> {
         let mut chosen: Option<Destination> = None;
         for (key, check) in DESTINATIONS {
-            let Some(destination) = self.within(key, |this| check(this, rule)) else {
+            let Some(destination) = self.within(key, |this| check(this, blocks)) else {
                 continue;
             };
             match &chosen {
                 None => chosen = Some(destination),
-                Some(first) => self.error(
-                    key,
-                    format!("the rule already has the destination `{}`", first.key()),
-                    "write one rule for each destination",
-                ),
+                Some(first) => self.second_destination(key, first),
             }
         }
-        if chosen.is_none() {
-            let mend = format!("add one of {}", destination_keys().join(", "));
-            self.error("", "the rule has no destination", mend);
-        }
+        (self.problems).extend(chosen.as_ref().and_then(Destination::check_grouping));
         chosen
     }
 

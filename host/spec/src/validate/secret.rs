@@ -5,7 +5,10 @@ use std::collections::BTreeMap;
 use super::Checker;
 use crate::problem::{nearest, quote};
 use crate::resource::SecretRef;
-use crate::{Destination, Policy, Problem, Secret, Store};
+use crate::{Destination, HttpApi, HttpDestination, Policy, Problem, Secret, Store};
+
+/// Starts the key of a header.
+const HEADER_KEY: &str = "header.";
 
 /// A field that a Secret's key may replace.
 enum Field<'a> {
@@ -34,6 +37,8 @@ impl Destination {
             Self::Elasticsearch(cluster) => &cluster.secret_ref,
             Self::CloudWatch(service) => &service.secret_ref,
             Self::CloudLogging(service) => &service.secret_ref,
+            Self::Http(config) => &config.secret_ref,
+            Self::Shared(_) => &None,
         };
         reference.as_ref().map(|reference| reference.name.as_str())
     }
@@ -50,9 +55,17 @@ impl Destination {
             Problem::error(&field, format!("the Secret `{name}` {cause}"), mend)
         };
         let mut resolved = self.clone();
-        let mut fields = resolved.open_to_secret();
-        let known: Vec<&str> = fields.iter().map(|(key, _)| *key).collect();
-        let choices = format!("use keys among {}", known.join(", "));
+        let more = if matches!(self, Self::Http(_)) {
+            ", header.NAME"
+        } else {
+            ""
+        };
+        let mut fields = resolved.open_to_secret(data);
+        let known: Vec<String> = fields.iter().map(|(key, _)| key.clone()).collect();
+        let known: Vec<&str> = (known.iter().map(String::as_str))
+            .filter(|key| !key.starts_with(HEADER_KEY))
+            .collect();
+        let choices = format!("use keys among {}{more}", known.join(", "));
         if data.is_empty() {
             return Err(refuse("has no keys".into(), choices));
         }
@@ -79,9 +92,12 @@ impl Destination {
         let mut checker = Checker::new(&policy, None);
         checker.filled(&mut resolved);
         let errors = checker.problems.iter().filter(|problem| problem.is_error());
-        let keyed = errors.map(|problem| (problem.field.rsplit('.').next().unwrap_or(""), problem));
-        let (wrong, missing): (Vec<_>, Vec<_>) =
-            keyed.partition(|(key, _)| data.contains_key(*key));
+        let key_of = |field: &str| match field.strip_prefix("headers.") {
+            Some(name) => format!("{HEADER_KEY}{name}"),
+            None => field.rsplit('.').next().unwrap_or("").to_owned(),
+        };
+        let keyed = errors.map(|problem| (key_of(&problem.field), problem));
+        let (wrong, missing): (Vec<_>, Vec<_>) = keyed.partition(|(key, _)| data.contains_key(key));
         if let Some((key, problem)) = wrong.first() {
             let cause = format!("has a wrong `{key}`: {}", problem.cause);
             return Err(refuse(cause, problem.mend.clone()));
@@ -108,9 +124,10 @@ impl Destination {
     }
 
     /// Clears the reference, and gives the fields that the Secret may fill.
-    fn open_to_secret(&mut self) -> Vec<(&'static str, Field<'_>)> {
+    fn open_to_secret(&mut self, data: &BTreeMap<String, Vec<u8>>) -> Vec<(String, Field<'_>)> {
         use Field::{Hidden, Optional, Plain};
-        match self {
+        let mut headers = Vec::new();
+        let fields = match self {
             Self::Bucket { store, .. } => match store {
                 Store::S3(store) => {
                     store.secret_ref = None;
@@ -168,7 +185,39 @@ impl Destination {
                     Hidden(&mut service.service_account_key),
                 )]
             }
-        }
+            Self::Http(config) => {
+                let config = &mut **config;
+                config.secret_ref = None;
+                for name in data.keys().filter_map(|key| key.strip_prefix(HEADER_KEY)) {
+                    (config.headers).retain(|other, _| !other.eq_ignore_ascii_case(name));
+                    config.headers.insert(name.to_owned(), Secret::default());
+                }
+                let named = config.headers.iter_mut();
+                headers.extend(
+                    named.map(|(name, value)| (format!("{HEADER_KEY}{name}"), Hidden(value))),
+                );
+                let mut fields = vec![
+                    ("destination", Hidden(&mut config.url)),
+                    ("caCertificate", Plain(&mut config.ca_certificate)),
+                    ("clientCertificate", Plain(&mut config.client_certificate)),
+                    ("clientKey", Hidden(&mut config.client_key)),
+                ];
+                match &mut config.api {
+                    HttpApi::Otlp { .. } => {}
+                    HttpApi::Splunk { token, .. } => fields.push(("token", Hidden(token))),
+                    HttpApi::Loki { .. } | HttpApi::Records { .. } => fields.extend([
+                        ("user", Plain(&mut config.user)),
+                        ("password", Hidden(&mut config.password)),
+                    ]),
+                }
+                fields
+            }
+            Self::Shared(_) => Vec::new(),
+        };
+        let fields = fields
+            .into_iter()
+            .map(|(key, field)| (key.to_owned(), field));
+        fields.chain(headers).collect()
     }
 }
 
@@ -193,6 +242,8 @@ impl Checker<'_> {
             Destination::Elasticsearch(cluster) => self.elasticsearch(cluster),
             Destination::CloudWatch(service) => self.cloud_watch(service),
             Destination::CloudLogging(service) => self.cloud_logging(service),
+            Destination::Http(config) => self.http_destination(HttpDestination::clone(config)),
+            Destination::Shared(_) => return,
         };
     }
 }

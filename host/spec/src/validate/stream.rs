@@ -161,7 +161,7 @@ impl Checker<'_> {
     }
 
     /// An author who names an authority believes that the logs travel encrypted.
-    fn refuse_trust(&mut self, ca_certificate: &str, mend: &str) {
+    pub(super) fn refuse_trust(&mut self, ca_certificate: &str, mend: &str) {
         if !ca_certificate.is_empty() {
             self.error("caCertificate", "the connection would not use TLS", mend);
         }

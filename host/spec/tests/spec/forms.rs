@@ -213,6 +213,6 @@ fn a_sink_without_a_namespace_is_in_default() {
     let rule = &manifest.rules[0].rule;
     assert_eq!(
         (rule.sink.namespace.as_str(), rule.selector.namespace()),
-        ("default", "default")
+        ("default", Some("default"))
     );
 }

@@ -69,9 +69,9 @@ items:
     namespace: shop
     uid: u1
     labels: {version: 1.10, status: live}
-    annotations: {lobster.io/multiline: java}
+    annotations: {lobster.io/multiline: java, other: é}
   status: {phase: Running}
-- metadata: {namespace: kube-system, uid: u2, annotations: {kubernetes.io/config.hash: h2}}
+- metadata: {namespace: kube-system, uid: u2, annotations: {kubernetes.io/config.mirror: h2}}
 ---
 kind: Pod
 metadata: {name: plain, labels: {app: plain}}

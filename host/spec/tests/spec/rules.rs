@@ -53,11 +53,14 @@ fn fields_reach_the_rule() {
         directory: Directory::Template("/{{.Pod}}".into()),
         encode_file_name: true,
         compression: Compression::Zstd,
+        group_by: Default::default(),
     };
     let expected = Export {
         interval: Duration::from_secs(90),
         format: Format::Entry,
         is_format_given: true,
+        shared: None,
+        metadata: None,
         destination: Destination::Bucket {
             store: Store::S3(store),
             layout,

@@ -118,6 +118,7 @@ paths:
         - {name: since, in: query, schema: {type: string, format: date-time}}
         - {name: until, in: query, schema: {type: string, format: date-time}}
         - {name: lookback, in: query, schema: {type: string}, description: Skips dated folders from longer than this before `since`.}
+        - {name: namespace, in: query, schema: {type: string}, description: For a rule that reads several.}
         - {name: pod, in: query, schema: {type: string}, description: A name or a prefix that ends in `*`.}
         - {name: cluster, in: query, schema: {type: string}}
         - {name: include, in: query, schema: {type: string}, description: An RE2 pattern.}
@@ -235,6 +236,7 @@ components:
             properties:
               time: {type: string, format: date-time, nullable: true}
               stream: {type: string, nullable: true}
+              namespace: {type: string, nullable: true}
               pod: {type: string, nullable: true}
               container: {type: string, nullable: true}
               object: {type: string}

@@ -26,6 +26,7 @@ pub(super) struct Parameters {
     since: Option<String>,
     until: Option<String>,
     lookback: Option<String>,
+    namespace: Option<String>,
     pod: Option<String>,
     cluster: Option<String>,
     include: Option<String>,
@@ -52,6 +53,7 @@ impl Parameters {
             until: time("until", &self.until)?,
             lookback: lookback
                 .map_err(|_| ApiError::invalid("lookback", "give a duration like 2h"))?,
+            namespace: self.namespace.clone(),
             pod: self.pod.clone(),
             cluster: self.cluster.clone(),
             filter: ChainSpec {
@@ -97,7 +99,10 @@ pub(super) async fn page(
         caller.require(logs_of(&namespace)).await?;
     }
     let found = find_rule(&shared, key, rule).await?;
-    let read = found.as_ref().map(|found| found.rule.selector.namespace());
+    // The empty name stands for every namespace.
+    let read = found
+        .as_ref()
+        .map(|found| found.rule.selector.namespace().unwrap_or_default());
     if !caller.has(logs_of(read.unwrap_or(&namespace))).await? {
         // Unauthorised callers get one answer, whether or not the rule exists.
         caller.require(logs_of(&namespace)).await?;
@@ -112,7 +117,7 @@ pub(super) async fn page(
     let rule = with_keys(&shared, found.rule).await?;
 
     // Apart from the tenant's queue for validation, which a long search would delay.
-    let queue = format!("search/{}", rule.selector.namespace());
+    let queue = format!("search/{}", rule.home_namespace());
     let (validator, archives) = (
         Arc::clone(&shared.validator),
         shared.archives.lock().clone(),
@@ -167,7 +172,7 @@ async fn with_keys(shared: &Shared, mut rule: Rule) -> Result<Rule, ApiError> {
     else {
         return Err(ApiError::invalid(
             "rule",
-            "only a rule with `s3Bucket` can be searched",
+            "only a rule with an `s3Bucket` of its own can be searched",
         ));
     };
     if let Some(name) = destination.secret_ref() {
