@@ -10,6 +10,10 @@ image:
 cluster: unknown
 # Sinks in these namespaces may read every namespace and the node, and use the agent's cloud identity.
 adminNamespaces: []
+# Sinks and shared destinations to create in the release's namespace, each as `NAME: SPEC`. With either,
+# that namespace is an administrators' one, and the agent may read the Secrets that they name.
+sinks: {}
+destinations: {}
 # Ranges to open or close to tenants' destinations and module URLs.
 allowAddresses: []
 denyAddresses: []
@@ -41,7 +45,8 @@ agent:
   docker:
     enabled: false
     path: /var/lib/docker/containers
-  # For `journald` sources. A volatile journal is in /run/log/journal.
+  # For `journald` sources. A volatile journal is in /run/log/journal. `path: auto` takes whichever a
+  # node has, and mounts /var/log and /run/log for it.
   journal:
     enabled: false
     path: /var/log/journal

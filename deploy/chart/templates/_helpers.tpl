@@ -35,7 +35,9 @@ imagePullPolicy: {{ .Values.image.pullPolicy }}
 
 {{- define "pincer.sharedArgs" -}}
 - --log-format=json
-{{- range .Values.adminNamespaces }}
+{{- $admins := .Values.adminNamespaces }}
+{{- if or .Values.sinks .Values.destinations }}{{ $admins = append $admins .Release.Namespace }}{{ end }}
+{{- range uniq $admins }}
 - {{ printf "--admin-namespace=%s" . | quote }}
 {{- end }}
 {{- range .Values.allowAddresses }}

@@ -7,7 +7,12 @@
 {{- range $name, $source := dict "kubelet-pods" $agent.emptyDirs "docker" $agent.docker "journal" $agent.journal }}
 {{- if $source.enabled }}{{ $_ := set $logs $name $source.path }}{{ end }}
 {{- end }}
-{{- range $index, $path := $agent.hostPaths }}{{ $_ := set $logs (printf "host-%d" $index) $path }}{{ end }}
+{{- $findsJournal := and $agent.journal.enabled (eq $agent.journal.path "auto") }}
+{{- /* Their parents, since making /var/log/journal would change where journald writes. */}}
+{{- if $findsJournal }}{{ $_ := set $logs "journal" "/var/log" }}{{ $_ := set $logs "volatile-journal" "/run/log" }}{{ end }}
+{{- range $index, $path := $agent.hostPaths }}
+{{- if not (has $path (values $logs)) }}{{ $_ := set $logs (printf "host-%d" $index) $path }}{{ end }}
+{{- end }}
 apiVersion: apps/v1
 kind: DaemonSet
 metadata:
@@ -46,7 +51,7 @@ spec:
             - --grace={{ $agent.graceSeconds }}s
             - {{ printf "--pod-logs=%s" $agent.podLogsPath | quote }}
             - {{ printf "--kubelet-pods=%s" $agent.emptyDirs.path | quote }}
-            {{- if $agent.journal.enabled }}
+            {{- if and $agent.journal.enabled (not $findsJournal) }}
             - {{ printf "--journal-dir=%s" $agent.journal.path | quote }}
             {{- end }}
             {{- if eq $poller "agent" }}
@@ -124,7 +129,7 @@ spec:
           emptyDir: {sizeLimit: 1Gi}
         {{- range $name, $path := $logs }}
         - name: {{ $name }}
-          hostPath: {path: {{ quote $path }}, type: Directory}
+          hostPath: {path: {{ quote $path }}, type: {{ ternary "DirectoryOrCreate" "Directory" (eq $name "volatile-journal") }}}
         {{- end }}
         {{- if $hasSyncSecret }}
         - name: sync

@@ -166,7 +166,7 @@ impl Cluster {
             NAMESPACE,
         ];
         self.helm(&[&install, helm_args].concat());
-        for kind in ["lobstersinks", "lobstermodules"] {
+        for kind in ["lobstersinks", "lobstermodules", "lobsterdestinations"] {
             let list = format!("--raw=/apis/lobster.io/v1/{kind}");
             eventually(|| self.try_kubectl(&["get", &list], "").ok()).expect("a served kind");
         }
