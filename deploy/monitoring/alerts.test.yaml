@@ -27,6 +27,7 @@ tests:
   input_series:
   - {series: 'pincer_gaps_total{node="a"}', values: 1x29 2x30}
   - {series: 'pincer_dropped_lines_total{node="a",reason="set_aside"}', values: 1x29 2x30}
+  - {series: 'pincer_dropped_lines_total{node="a",reason="blank"}', values: 1+1x60}
   alert_rule_test:
   - alertname: PincerLogGaps
     eval_time: 1m

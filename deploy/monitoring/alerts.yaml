@@ -23,8 +23,8 @@ groups:
 
   - alert: PincerLinesDropped
     expr: |
-      increase(pincer_dropped_lines_total[15m]) > 0
-      or (pincer_dropped_lines_total > 0 unless pincer_dropped_lines_total offset 15m)
+      increase(pincer_dropped_lines_total{reason!="blank"}[15m]) > 0
+      or (pincer_dropped_lines_total{reason!="blank"} > 0 unless pincer_dropped_lines_total offset 15m)
     labels: {severity: warning}
     annotations:
       summary: '{{ or $labels.node $labels.instance }} could not use some lines ({{ $labels.reason }})'

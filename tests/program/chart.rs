@@ -8,13 +8,14 @@ use std::process::Command;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use pincer_testbed::kube::{Cluster, NAMESPACE, chart};
-use pincer_testbed::node::{Node, append, sink};
+use pincer_testbed::node::{Container, Node, append, sink};
 use pincer_testbed::server::free_port;
 use serde_json::{Value, json};
 
 use crate::guests::component;
+use crate::loki::Store;
 use crate::operator::{Server, cluster, grant, operator, upload};
-use crate::{counting, pincer, with};
+use crate::{counting, pincer, up_to, with};
 
 fn items(list: &Value) -> impl Iterator<Item = &Value> {
     list.as_array().into_iter().flatten()
@@ -43,6 +44,84 @@ fn the_chart_lints_and_its_schema_refuses_mistakes() {
     ] {
         assert!(lint(values).is_err(), "{values}");
     }
+}
+
+#[test]
+#[ignore = "needs kube-apiserver and helm: run `cargo xtask e2e`"]
+fn every_values_file_gives_sinks_that_pincer_and_the_api_server_accept() {
+    let chart = chart();
+    let files = pincer_testbed::objects::paths(&chart.join("../values"));
+    assert_eq!(files.len(), 6);
+    for file in files {
+        let (chart, values) = (chart.to_string_lossy(), format!("-f={}", file.display()));
+        let rendered = cluster().helm(&["template", "pincer", &chart, "-n", NAMESPACE, &values]);
+        let node = Node::default();
+        let path = node.write("all.yaml", &rendered);
+        let report = pincer().arg("check").arg(path).output().unwrap();
+        let text = String::from_utf8_lossy(&[report.stdout, report.stderr].concat()).into_owned();
+        assert!(
+            text.contains("2 valid rules, 0 errors, 0 warnings"),
+            "{values}: {text}"
+        );
+        let apply = ["apply", "--dry-run=server", "--validate=strict", "-f", "-"];
+        cluster().try_kubectl(&apply, &rendered).unwrap();
+    }
+}
+
+#[test]
+#[ignore = "needs kube-apiserver and helm: run `cargo xtask e2e`"]
+fn one_install_ships_a_cluster_with_a_key_from_a_secret() {
+    let (cluster, node, store) = (Cluster::start(), Node::default(), Store::start());
+    let values = fs::read_to_string(chart().join("../values/loki.yaml")).unwrap();
+    let login = format!("{}\n          secretRef: {{name: loki}}", store.url);
+    let values = node.write(
+        "values.yaml",
+        values.replace("http://loki-gateway.loki", &login),
+    );
+    cluster.install_chart(&[&format!("-f={}", values.display())]);
+    let key = "--from-literal=header.X-Key=hunter2";
+    cluster.kubectl(&["create", "-n", NAMESPACE, "secret", "generic", "loki", key]);
+    let agent = format!("--as=system:serviceaccount:{NAMESPACE}:pincer-agent");
+    let other = [
+        "auth",
+        "can-i",
+        "-n",
+        NAMESPACE,
+        &agent,
+        "get",
+        "secret/pincer-operator-tls",
+    ];
+    assert!(cluster.try_kubectl(&other, "").is_err());
+
+    let daemon = pod(&cluster, "daemonset/pincer-agent");
+    let mut start = command(&cluster, &daemon, &node.path(""));
+    assert!(node.path("run/log").is_dir());
+    let ports = [free_port().unwrap(); 2];
+    start.args(arguments(&daemon["containers"][0], &node.path(""), &ports));
+    let agent = Server::run(&start, ports, node.path(""), None);
+    cluster.create_namespace("shop");
+    web_pod(&cluster, &node, "shop").count(0..10);
+    agent.wait_for("the lines", || store.numbers("cluster") == up_to(10));
+    assert!(
+        store
+            .heads()
+            .iter()
+            .all(|head| head.contains("x-key: hunter2"))
+    );
+}
+
+/// Creates a pod of `node-1` and its log folder, where the chart's agent looks for it.
+fn web_pod(cluster: &Cluster, node: &Node, namespace: &str) -> Container {
+    let pod = json!({
+        "apiVersion": "v1",
+        "kind": "Pod",
+        "metadata": { "namespace": namespace, "name": "web" },
+        "spec": { "nodeName": "node-1", "containers": [{ "name": "app", "image": "none" }] },
+    });
+    cluster.apply(&pod.to_string());
+    let uid = cluster.get(&["-n", namespace, "pod/web"])["metadata"]["uid"].take();
+    let folder = format!("../var/log/pods/{namespace}_web_{}", uid.as_str().unwrap());
+    node.container(&folder, "app")
 }
 
 #[test]
@@ -266,18 +345,7 @@ fn the_installed_commands_run_their_own_sinks_and_another_clusters() {
         args.into_iter()
             .map(|argument| argument.replace(service, &relay.url())),
     );
-    let web_pod = json!({
-        "apiVersion": "v1",
-        "kind": "Pod",
-        "metadata": { "namespace": "hub", "name": "web" },
-        "spec": { "nodeName": "node-1", "containers": [{ "name": "app", "image": "none" }] },
-    });
-    edge.apply(&web_pod.to_string());
-    let uid = edge.get(&["-n", "hub", "pod/web"])["metadata"]["uid"].take();
-    let web = node.container(
-        &format!("../var/log/pods/hub_web_{}", uid.as_str().unwrap()),
-        "app",
-    );
+    let web = web_pod(&edge, &node, "hub");
     let agent = Server::run(&start, ports, node.path(""), None);
     assert!(probes(&daemon).all(|path| agent.probe(path).code == 200));
     agent.wait_for("both clusters' rules", || {

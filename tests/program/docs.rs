@@ -112,6 +112,12 @@ fn every_sink_and_every_part_of_one_is_valid() {
                 "{sink}    filter: {{}}\n    localDirectory:\n      path: out\n{}",
                 indent(&block, 6)
             ),
+            "cluster" => {
+                // The chart's values, with one sink.
+                let (_, spec) = block.split_once("    logExportRules:").unwrap();
+                let (head, _) = sink.split_once("  logExportRules:").unwrap();
+                format!("{head}  logExportRules:{spec}")
+            }
             "apiVersion" | "kind" | "metadata" => continue,
             _destination => format!("{sink}    filter: {{}}\n{}", indent(&block, 4)),
         };

@@ -6,6 +6,7 @@ mod modules;
 mod outage;
 mod pods;
 mod scale;
+mod shipping;
 mod synced;
 mod tenants;
 

@@ -9,13 +9,16 @@ mod authoring;
 mod bucket;
 mod chart;
 mod check;
+mod cluster_wide;
 mod delivery;
 mod demo;
 mod docs;
 mod export;
 mod isolation;
 mod kube;
+mod loki;
 mod memory;
+mod merged;
 mod metrics;
 mod modules;
 mod monitoring;
@@ -26,9 +29,11 @@ mod rotation;
 mod s3;
 mod search;
 mod services;
+mod shared;
 mod sources;
 mod state;
 mod status;
+mod stores;
 mod streams;
 
 use std::path::Path;
@@ -81,6 +86,11 @@ fn exporting(name: &str) -> Value {
 /// [`exporting`], with each line's message alone.
 fn exporting_messages(name: &str) -> Value {
     with(exporting(name), json!({ "format": "message" }))
+}
+
+/// `rule`, for every namespace.
+fn everywhere(rule: Value) -> Value {
+    with(rule, json!({ "filter": { "namespace": "*" } }))
 }
 
 fn up_to(end: u64) -> Vec<u64> {

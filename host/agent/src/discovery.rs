@@ -261,7 +261,11 @@ impl Scan {
             .collect::<BTreeSet<_>>()
         {
             // journald moves entries from its volatile folder to the lasting one, so only one is read.
-            if let Some(dir) = settings.journal_dirs.iter().find(|dir| dir.is_dir()) {
+            // With `Storage=volatile`, the lasting one may be there and empty.
+            let dirs = settings.journal_dirs.iter().filter(|dir| dir.is_dir());
+            let is_empty =
+                |dir: &&PathBuf| dir.read_dir().is_ok_and(|mut all| all.next().is_none());
+            if let Some(dir) = dirs.min_by_key(is_empty) {
                 let place = Place::Journal {
                     dir: dir.clone(),
                     unit: unit.to_owned(),

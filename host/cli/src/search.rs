@@ -130,6 +130,7 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
         );
     }
     let mut printer = Printer::new(args.output, args.limit);
+    printer.names_namespace = rule.selector.namespace().is_none();
     let outcome = search.stream(&mut printer);
     printer.finish()?;
     Ok(summarise(&outcome?))
@@ -223,6 +224,8 @@ struct Printer {
     out: BufWriter<StdoutLock<'static>>,
     output: Output,
     is_terminal: bool,
+    /// Pods of two namespaces may have one name.
+    names_namespace: bool,
     lines_left: u64,
     /// It draws only on a terminal, and never beside lines on that terminal.
     bar: Option<ProgressBar>,
@@ -236,6 +239,7 @@ impl Printer {
             out: BufWriter::with_capacity(64 << 10, io::stdout().lock()),
             output,
             is_terminal: io::stdout().is_terminal(),
+            names_namespace: false,
             lines_left: limit.map_or(u64::MAX, u64::from),
             bar: None,
             refreshed: Instant::now(),
@@ -249,12 +253,11 @@ impl Printer {
             return writeln!(self.out);
         }
         let (time, pod) = (hit.rfc3339(), hit.pod.as_deref().unwrap_or("-"));
-        write!(
-            self.out,
-            "{} {}",
-            time.as_deref().unwrap_or("-"),
-            pod.escape_debug()
-        )?;
+        write!(self.out, "{} ", time.as_deref().unwrap_or("-"))?;
+        if let Some(namespace) = hit.namespace.as_ref().filter(|_| self.names_namespace) {
+            write!(self.out, "{}/", namespace.escape_debug())?;
+        }
+        write!(self.out, "{}", pod.escape_debug())?;
         if let Some(container) = &hit.container {
             write!(self.out, "/{}", container.escape_debug())?;
         }

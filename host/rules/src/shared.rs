@@ -69,24 +69,26 @@ fn resolve(
 
 impl Declaration {
     /// For a command that judges files on their own. A rule that may not use its destination gives
-    /// way to a problem, and a grant by labels is taken on trust, with a warning.
+    /// way to a problem. What the files cannot tell is taken on trust, with a warning.
     #[must_use]
     pub fn with_destinations(mut self) -> Self {
         self.rules.retain_mut(|loaded| {
-            let mut is_trusted = false;
-            let outcome = resolve(&mut loaded.rule, &*self.modules, |_| {
-                is_trusted = true;
-                Ok(None)
-            });
-            if let Err(Refusal {
-                field, cause, mend, ..
-            }) = outcome
+            let rule = &mut loaded.rule;
+            let mut doubt = None;
+            // A tenant cannot read the administrator's manifest.
+            if self.destinations.is_empty()
+                && destination_ref(rule).is_some_and(|it| it.namespace != rule.sink.namespace)
             {
-                self.problems.push(loaded.problem(&field, cause, mend));
+                doubt = Some("the LobsterDestination is not among these files");
+            } else if let Err(refusal) = resolve(rule, &*self.modules, |_| {
+                doubt =
+                    Some("the grant depends on the namespace's labels, which are not known here");
+                Ok(None)
+            }) {
+                (self.problems).push(loaded.problem(&refusal.field, refusal.cause, refusal.mend));
                 return false;
             }
-            if is_trusted {
-                let cause = "the grant depends on the namespace's labels, which are not known here";
+            if let Some(cause) = doubt {
                 let mend = "see the sink's status once it is applied";
                 let mut warning = loaded.problem("destinationRef", cause.into(), mend.into());
                 warning.severity = Severity::Warning;

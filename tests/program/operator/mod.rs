@@ -4,6 +4,7 @@ mod api;
 mod migration;
 mod push;
 mod search;
+mod shared;
 mod status;
 mod sync;
 

@@ -253,7 +253,10 @@ impl Cluster {
 
     #[track_caller]
     pub fn create_namespace(&self, name: &str) {
-        self.kubectl(&["create", "namespace", name]);
+        // Tests that run side by side may both need it.
+        let made = self.try_kubectl(&["create", "namespace", name], "");
+        let failure = made.err().filter(|error| !error.contains("AlreadyExists"));
+        assert_eq!(failure, None);
     }
 
     #[track_caller]

@@ -1,6 +1,7 @@
 //! Real servers and tools for Pincer's tests, and a simulated node to run the agent on.
 
 pub mod browser;
+pub mod collector;
 pub mod guests;
 mod http;
 pub mod kafka;
@@ -18,3 +19,4 @@ pub mod s3;
 pub mod server;
 pub mod state;
 pub mod tools;
+pub mod victoria_logs;

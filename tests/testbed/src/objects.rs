@@ -48,6 +48,18 @@ pub fn lines(root: &Path) -> Vec<String> {
         .collect()
 }
 
+/// Each line of a text as JSON. A last line without its end is still being written.
+///
+/// # Panics
+/// If a line is something else.
+pub fn json_lines(body: &[u8]) -> Vec<serde_json::Value> {
+    let lines = body.split_inclusive(|&byte| byte == b'\n');
+    let whole = lines.filter(|line| line.ends_with(b"\n"));
+    whole
+        .map(|line| serde_json::from_slice(line).expect("a line of JSON"))
+        .collect()
+}
+
 /// The number that ends each line.
 ///
 /// # Panics

@@ -7,6 +7,7 @@ use std::path::Path;
 use std::process::{Child, Command, Stdio};
 
 use anyhow::{Context, Result, ensure};
+use rustix::process::{Pid, Signal, kill_process};
 
 use crate::program::eventually;
 
@@ -52,6 +53,13 @@ impl Process {
             fs::read_to_string(log)?
         );
         Ok(process)
+    }
+
+    /// Asks it to end, and waits until it has.
+    pub fn terminate(mut self) {
+        // An error means that it has ended already.
+        let _ = kill_process(Pid::from_child(&self.0), Signal::TERM);
+        eventually(|| self.0.try_wait().ok()?);
     }
 }
 

@@ -9,6 +9,7 @@ mod mistakes;
 mod pods;
 mod rules;
 mod selection;
+mod shipping;
 mod streams;
 
 use std::path::Path;

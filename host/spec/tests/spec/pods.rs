@@ -94,6 +94,42 @@ metadata: {name: plain, labels: {app: plain}}
 }
 
 #[test]
+fn a_workload_is_known_by_its_controllers_names_alone() {
+    for (kind, owner, expected) in [
+        ("ReplicaSet", "web-7d4b9", Some(("Deployment", "web"))),
+        ("ReplicaSet", "web-other", Some(("ReplicaSet", "web-other"))),
+        ("Job", "backup-28936080", Some(("CronJob", "backup"))),
+        ("Job", "backup-20250106", Some(("Job", "backup-20250106"))),
+        ("StatefulSet", "db", Some(("StatefulSet", "db"))),
+        ("Node", "node-1", None),
+    ] {
+        let pod = json!({"kind": "Pod", "metadata": {
+            "name": "p", "uid": "u", "creationTimestamp": "2025-01-06T12:00:01Z",
+            "labels": {"pod-template-hash": "7d4b9"},
+            "ownerReferences": [{"kind": kind, "name": owner, "controller": true}],
+        }});
+        let pods = read(pod.to_string()).unwrap();
+        let workload = pods.get("default", "p", "u").unwrap().workload.clone();
+        let found = workload.as_ref().map(|found| (&*found.kind, &*found.name));
+        assert_eq!(found, expected);
+    }
+}
+
+#[test]
+fn a_pods_annotations_are_bounded_and_cannot_crowd_out_pincers_own() {
+    let mut annotations = json!({"lobster.io/exclude": "true", "large": "x".repeat(100_000)});
+    for number in 0..100 {
+        annotations[format!("a{number}")] = "x".repeat(1000).into();
+    }
+    let pod =
+        json!({"kind": "Pod", "metadata": {"name": "p", "uid": "u", "annotations": annotations}});
+    let pods = read(pod.to_string()).unwrap();
+    let kept = &pods.get("default", "p", "u").unwrap().annotations;
+    assert!(kept.values().map(String::len).sum::<usize>() <= 16 << 10);
+    assert_eq!(kept["lobster.io/exclude"], "true");
+}
+
+#[test]
 fn errors_have_a_place() {
     for (text, line, field) in [
         ("", 1, ""),

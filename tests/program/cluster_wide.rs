@@ -1,0 +1,218 @@
+//! Rules with `namespace: "*"`, and the metadata that lines carry.
+
+use std::collections::BTreeSet;
+use std::thread::sleep;
+use std::time::Duration;
+use std::{fs, io};
+
+use flate2::read::GzDecoder;
+use pincer_testbed::node::{Node, uid};
+use pincer_testbed::objects::{self, json_lines};
+use pincer_testbed::receiver::serve;
+use serde_json::{Value, json};
+
+use crate::bucket::{Bucket, Mood};
+use crate::guests::install;
+use crate::loki::Store;
+use crate::{counting, everywhere, exporting, follow, once, up_to, with};
+
+/// A pod of the Deployment `web`, with the container `app`.
+pub fn deployed(namespace: &str, name: &str) -> Value {
+    json!({
+        "apiVersion": "v1",
+        "kind": "Pod",
+        "metadata": {
+            "namespace": namespace, "name": name, "uid": uid(name),
+            "labels": { "app": "web", "pod-template-hash": "7d4b9" },
+            "annotations": { "example.com/team": "pay", "private": "no" },
+            "ownerReferences": [
+                { "apiVersion": "apps/v1", "kind": "ReplicaSet", "name": "web-7d4b9", "uid": "r1", "controller": true },
+            ],
+        },
+        "spec": { "containers": [{ "name": "app", "image": "shop/web:1.4" }] },
+    })
+}
+
+pub fn namespace(name: &str, tier: &str) -> Value {
+    json!({ "apiVersion": "v1", "kind": "Namespace", "metadata": { "name": name, "labels": { "tier": tier } } })
+}
+
+pub fn list(node: &Node, items: &[Value]) {
+    node.write(
+        "pods.json",
+        json!({ "kind": "List", "items": items }).to_string(),
+    );
+}
+
+fn to_loki(store: &Store) -> Value {
+    let loki = json!({ "destination": store.url, "tenant": "{{.Namespace}}" });
+    everywhere(json!({ "name": "all", "interval": "1s", "loki": loki }))
+}
+
+#[test]
+fn each_field_narrows_the_cluster_for_both_kinds_of_rule_and_for_modules() {
+    let node = Node::default();
+    let mut items = vec![namespace("lab", "test")];
+    items.extend(["shop", "bank", "ci-7", "kube-system"].map(|name| namespace(name, "prod")));
+    for name in ["shop", "bank", "lab", "ci-7", "kube-system"] {
+        items.push(deployed(name, name));
+        node.pod(name, name).say([name]);
+    }
+    let opted_out = json!({ "metadata": { "annotations": { "lobster.io/exclude": "true" } } });
+    items.push(with(deployed("shop", "shy"), opted_out));
+    node.pod("shop", "shy").say(["shy"]);
+    node.container("shop_shop_uid-shop", "istio-proxy")
+        .say(["proxy"]);
+    list(&node, &items);
+    let narrow = json!({
+        "filter": {
+            "namespace": "*", "excludeNamespaces": ["kube-system", "ci-*"], "namespaceLabels": [{ "tier": "prod" }],
+            "excludeContainers": ["istio-proxy"], "optOut": true,
+        },
+        "modules": [install(&node, "transform/upper-case")],
+    });
+    let path =
+        json!({ "format": "message", "localDirectory": { "pathTemplate": "/{{.Namespace}}" } });
+    let export = with(with(exporting("out"), narrow.clone()), path);
+    node.sink("ops", "export", json!([export]));
+    let counts = json!([with(counting("few"), narrow), everywhere(counting("all"))]);
+    node.sink("ops", "count", counts);
+
+    let metrics = once(&node, &[]).ok();
+    assert_eq!(
+        (metrics.matched("few"), metrics.matched("all")),
+        (Some(2), Some(7))
+    );
+    let of_shop = ["sink_contents_name=all", "target_namespace=shop"];
+    assert_eq!(
+        metrics.sum("lobster_log_metric_matched_logs_total", &of_shop),
+        Some(3)
+    );
+    let objects = objects::read(&node.path("out/out"));
+    let stored: Vec<_> = objects
+        .iter()
+        .map(|(key, body)| (&key[..5], &body[..]))
+        .collect();
+    assert_eq!(stored, [("bank/", &b"BANK\n"[..]), ("shop/", b"SHOP\n")]);
+}
+
+#[test]
+fn a_new_namespace_is_shipped_from_its_first_line_though_it_is_listed_late() {
+    let (node, store) = (Node::default(), Store::start());
+    list(&node, &[]);
+    let prod = json!({ "filter": { "namespaceLabels": [{ "tier": "prod" }] } });
+    node.sink("ops", "export", json!([with(to_loki(&store), prod)]));
+    let mut agent = follow(&node, &[]);
+    let web = node.pod("new", "web-1");
+    web.count(0..5);
+    agent.wait_for("the log to be open", |agent| agent.holds_open(&web.live()));
+    list(&node, &[namespace("new", "prod"), deployed("new", "web-1")]);
+    web.count(5..10);
+    agent.wait_for("every line", |_| store.numbers("new") == up_to(10));
+    assert!(
+        store
+            .entries("new")
+            .iter()
+            .all(|(_, _, metadata)| metadata["workload"] == "web")
+    );
+}
+
+#[test]
+fn metadata_outlasts_its_pod_and_a_kill() {
+    let (node, bucket) = (Node::default(), Bucket::start(Mood::Unavailable));
+    list(
+        &node,
+        &[namespace("shop", "prod"), deployed("shop", "web-1")],
+    );
+    let chosen = json!({ "annotations": ["example.com/*"], "namespaceLabels": ["tier"] });
+    let rule = with(
+        bucket.rule("all"),
+        json!({ "format": "json", "metadata": chosen }),
+    );
+    node.sink("ops", "export", json!([everywhere(rule)]));
+    let web = node.pod("shop", "web-1");
+    web.say(["early"]);
+    let flags = ["--cluster=east", "--node=node-1", "--label-wait=1s"];
+    let mut agent = follow(&node, &flags);
+    agent.wait_for("a failed delivery", |_| bucket.requests() > 0);
+    drop(agent);
+
+    // The kubelet keeps a deleted pod's log for a moment.
+    web.say(["late"]);
+    list(&node, &[namespace("shop", "prod")]);
+    bucket.set(Mood::Works);
+    once(&node, &flags).ok();
+    let records = json_lines(&bucket.objects().into_values().flatten().collect::<Vec<_>>());
+    let messages: BTreeSet<_> = records
+        .iter()
+        .map(|record| record["message"].as_str().unwrap())
+        .collect();
+    assert_eq!((records.len(), messages), (2, ["early", "late"].into()));
+    let expected = json!({
+        "cluster": "east", "node": "node-1", "namespace": "shop", "pod": "web-1", "podUid": "uid-web-1",
+        "container": "app", "image": "shop/web:1.4", "workloadKind": "Deployment", "workload": "web",
+        "labels": { "app": "web", "pod-template-hash": "7d4b9" },
+        "annotations": { "example.com/team": "pay" }, "namespaceLabels": { "tier": "prod" },
+    });
+    for record in records {
+        assert_eq!(record["kubernetes"], expected);
+    }
+}
+
+#[test]
+fn a_flood_that_fills_the_quota_holds_up_no_other_namespace() {
+    let (node, store) = (Node::default(), Store::start());
+    store.refuse(Some("loud"));
+    node.sink("ops", "export", json!([to_loki(&store)]));
+    let mut agent = follow(&node, &["--max-tenant-spool=4MiB", "--max-segment=256KiB"]);
+    for pod in 0..4 {
+        (node.pod("loud", &format!("loud-{pod}"))).count(pod * 30_000..(pod + 1) * 30_000);
+    }
+    agent.wait_for_metrics("the flood to be paused", |metrics| {
+        metrics.is_in_state("all", "spool_full")
+    });
+    let quiet = node.pod("quiet", "quiet-1");
+    for round in 0..3 {
+        quiet.count(round * 10..round * 10 + 10);
+        agent.wait_for("the quiet lines", |_| {
+            store.numbers("quiet") == up_to(round * 10 + 10)
+        });
+    }
+    assert!(agent.metrics().of_rule("lag_bytes", "all") > Some(1 << 20));
+    store.refuse(None);
+    agent.wait_for_metrics("the flood", |metrics| {
+        metrics.of_rule("delivered_lines_total", "all") >= Some(120_030)
+    });
+    assert_eq!(store.numbers("loud"), up_to(120_000));
+}
+
+#[test]
+fn the_agent_does_not_feed_on_its_own_log() {
+    let node = Node::default();
+    let echo = serve(|request| {
+        Some((
+            400,
+            io::read_to_string(GzDecoder::new(&*request.body)).ok()?,
+        ))
+    });
+    let rule = json!({ "name": "all", "interval": "1s", "loki": { "destination": echo.unwrap() } });
+    node.sink("ops", "export", json!([everywhere(rule)]));
+    let mut agent = follow(&node, &[]);
+    node.pod("shop", "web-1").say(["a private line"; 20]);
+    let (own, mut copied) = (node.pod("ops", "pincer-1"), 0);
+    // Its log is written among the pods' until it has dealt with all and has nothing more to say.
+    agent.wait_for("silence", |agent| {
+        sleep(Duration::from_millis(200));
+        let done = agent.metrics().of_rule("set_aside_lines_total", "all");
+        let log = agent.log();
+        let unseen: Vec<_> = log.lines().skip(copied).collect();
+        copied += unseen.len();
+        own.say(&unseen);
+        unseen.is_empty() && done == Some(20 + copied as u64)
+    });
+    let log = fs::read_to_string(own.live()).unwrap();
+    assert!(
+        copied < 10 && log.contains("set aside") && !log.contains("private"),
+        "{log}"
+    );
+}
