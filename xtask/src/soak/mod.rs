@@ -21,7 +21,7 @@ use pincer_testbed::tools::Tool;
 use serde_json::json;
 
 use crate::binary::Binary;
-use pods::{Pod, is_stderr};
+use pods::{Pod, TENANT, is_stderr, namespace};
 use stream::{Health, Stream};
 use tally::Tally;
 
@@ -64,13 +64,13 @@ pub fn run(args: &Args) -> Result<()> {
         .map(|index| Pod::new(&node, index, args))
         .collect();
     // The rules exist before the first line, so that all lines are owed.
-    add_rules(old.as_ref().unwrap_or(&binary), &node, &s3, &stream);
+    add_rules(old.as_ref().unwrap_or(&binary), &node, &s3, &stream, args);
 
     let started = Instant::now();
     let mut backlog = 0;
     if let Some(old) = &old {
         // A start that is killed early would never finish compiling.
-        add_rules(&binary, &Node::default(), &s3, &stream);
+        add_rules(&binary, &Node::default(), &s3, &stream, args);
         s3.stop();
         upgrade::leave_backlog(old, &node, &stream, |third| {
             backlog = (args.lines * third).div_ceil(30);
@@ -99,11 +99,30 @@ pub fn run(args: &Args) -> Result<()> {
     let metrics = Agent::spawn(&binary, &node, &["--once"]).wait().ok();
 
     let (bucket, index) = (s3.bucket_dir(), stream.index());
-    let tallies = [
-        Tally::new(args.lines, |_| true).of_bucket(&bucket.join("all"))?,
-        Tally::new(args.lines, is_stderr).of_bucket(&bucket.join("module"))?,
-        Tally::new(args.lines, |number| number / 10 % 10 == 7).of_index(&index),
+    let of_tenant = |selects: fn(u64) -> bool| {
+        Tally::new(args.lines, |number| {
+            namespace(number, args) == TENANT && selects(number)
+        })
+    };
+    let mut tallies = vec![
+        (
+            "bucket",
+            of_tenant(|_| true).of_bucket(&bucket.join("all"))?,
+        ),
+        (
+            "module",
+            of_tenant(is_stderr).of_bucket(&bucket.join("module"))?,
+        ),
+        (
+            "stream",
+            of_tenant(|number| number / 10 % 10 == 7).of_index(&index),
+        ),
     ];
+    if old.is_none() {
+        let merged =
+            Tally::new(args.lines, |_| true).of_merged(&bucket.join("merged"), args.pods)?;
+        tallies.push(("merged", merged));
+    }
     println!(
         "{} lines from {} pods in {} s, with {rotations} rotations, {} kills and {} outages",
         args.lines,
@@ -112,16 +131,15 @@ pub fn run(args: &Args) -> Result<()> {
         args.kills,
         args.outages
     );
-    let [all, module, streamed] = &tallies;
     let row = |name: &str, of: fn(&Tally) -> u64, has_stream: bool| {
-        let stream = if has_stream {
-            of(streamed).to_string()
-        } else {
-            "-".into()
+        let cell = |(rule, tally): &(&str, Tally)| match has_stream || *rule != "stream" {
+            true => format!(" {:>8}", of(tally)),
+            false => format!(" {:>8}", "-"),
         };
-        println!("{name:<12} {:>8} {:>8} {stream:>8}", of(all), of(module));
+        println!("{name:<12}{}", String::from_iter(tallies.iter().map(cell)));
     };
-    println!("{:<12} {:>8} {:>8} {:>8}", "", "bucket", "module", "stream");
+    let rules = tallies.iter().map(|(rule, _)| format!(" {rule:>8}"));
+    println!("{:<12}{}", "", String::from_iter(rules));
     row("objects", |tally| tally.objects, false);
     row("lost", |tally| tally.lost, true);
     row("repeated", |tally| tally.repeated, true);
@@ -133,23 +151,30 @@ pub fn run(args: &Args) -> Result<()> {
     );
     println!("Peak memory: {} MiB", peak_bytes >> 20);
     ensure!(
-        tallies.iter().all(|tally| tally.faults() == 0),
+        tallies.iter().all(|(_, tally)| tally.faults() == 0),
         "the soak failed; the last run counted {:?} lost bytes",
         metrics.lost_bytes()
     );
     Ok(())
 }
 
-/// Writes the sink, and runs the agent on it once.
-fn add_rules(binary: &Path, node: &Node, s3: &S3Server, stream: &Stream) {
+/// Writes the sinks, and runs the agent on them once.
+fn add_rules(binary: &Path, node: &Node, s3: &S3Server, stream: &Stream, args: &Args) {
     let bucket = |rule: &str| json!({ "destination": s3.endpoint(), "bucketName": BUCKET, "accessKey": ACCESS_KEY, "secretKey": SECRET_KEY, "rootPath": format!("/{rule}") });
     let module = guests::install(node, "filter/keep-stderr");
     // The stream takes a tenth of the lines, as its receiver is slow beside the agent.
-    node.sink("soak", "export", json!([
+    node.sink(TENANT, "export", json!([
         { "name": "all", "interval": "5s", "filter": { "include": "line" }, "s3Bucket": bucket("all") },
         { "name": "module", "interval": "5s", "filter": {}, "modules": [module], "s3Bucket": bucket("module") },
         { "name": "stream", "interval": "2s", "filter": { "include": r"7\d$" }, "elasticsearch": { "destination": stream.url, "index": "logs" } },
     ]));
+    if args.from.is_none() {
+        let mut merged = bucket("merged");
+        (merged["groupBy"], merged["compression"]) = ("rule".into(), "zstd".into());
+        node.sink("admin", "export", json!([
+            { "name": "merged", "interval": "5s", "filter": { "namespace": "*" }, "format": "json", "s3Bucket": merged },
+        ]));
+    }
     Agent::spawn(binary, node, &["--once"]).wait().ok();
 }
 

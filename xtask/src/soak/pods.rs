@@ -5,6 +5,8 @@ use pincer_testbed::node::{Container, Node, now};
 
 use super::Args;
 
+pub const TENANT: &str = "soak";
+const OTHERS: [&str; 3] = ["blue", "green", "red"];
 pub const STREAMS: [&str; 2] = ["stdout", "stderr"];
 /// Each pod's log rotates about this often in a run, so the oldest generations are deleted.
 const ROTATIONS: u64 = 8;
@@ -21,7 +23,7 @@ pub struct Pod {
 
 impl Pod {
     pub fn new(node: &Node, index: u64, args: &Args) -> Self {
-        let container = node.pod("soak", &format!("pod-{index}"));
+        let container = node.pod(namespace(index, args), &format!("pod-{index}"));
         container.append("");
         Self {
             container,
@@ -59,6 +61,16 @@ impl Pod {
         }
         self.live_bytes += text.len() as u64;
         self.container.append(text);
+    }
+}
+
+/// Of the pod that writes this number. A tenth of the pods are outside the tenant, for the rule of
+/// all namespaces to merge, unless the soak starts on a release that has no such rule.
+pub fn namespace(number: u64, args: &Args) -> &'static str {
+    let pod = number % args.pods;
+    match pod % 10 == 9 && args.from.is_none() {
+        true => OTHERS[pod as usize / 10 % OTHERS.len()],
+        false => TENANT,
     }
 }
 
