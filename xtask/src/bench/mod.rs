@@ -26,11 +26,15 @@ use report::{Job, Results, Row};
 use workload::{FOUR_WORDS, PATTERNS, WORST_PATTERN, Workload, many_patterns};
 
 const FILES: usize = 50;
+/// Of the part `ship`.
+const PODS: usize = 110;
+const NAMESPACES: usize = 11;
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
 enum Part {
     Count,
     Export,
+    Ship,
     Module,
     Scale,
     Live,
@@ -54,7 +58,7 @@ pub struct Args {
     fluent_bit: Option<PathBuf>,
     #[arg(long, value_name = "PATH")]
     vlagent: Option<PathBuf>,
-    /// An OpenTelemetry collector with the filelog receiver and the file exporter
+    /// An OpenTelemetry collector with the filelog receiver, and the file and OTLP HTTP exporters
     #[arg(long, value_name = "PATH")]
     otel: Option<PathBuf>,
     /// Draw the agents side by side in this SVG file
@@ -171,15 +175,24 @@ fn compare(args: &Args, pincer: &Pincer) -> Result<()> {
             if args.has(Part::Scale) { args.lines } else { 0 },
         ),
     );
+    let full = &Workload::across(
+        NAMESPACES,
+        PODS,
+        if args.has(Part::Ship) { args.lines } else { 0 },
+    );
     let receiver = &Receiver::start()?;
     let filter = args
         .has(Part::Module)
         .then(|| pincer.build_filter())
         .transpose()?;
-    let vlagent = match vlagent.filter(|_| args.has(Part::Export)) {
-        Some(binary) => Some((binary, peers::announce_pods(main)?)),
-        None => None,
+    let with_cluster = |part, workload| match vlagent.as_ref().filter(|_| args.has(part)) {
+        Some(binary) => peers::announce_pods(workload).map(|cluster| Some((binary, cluster))),
+        None => Ok(None),
     };
+    let (exporting, shipping) = (
+        with_cluster(Part::Export, main)?,
+        with_cluster(Part::Ship, full)?,
+    );
     // Fills the cache of compiled code, as any start but a node's first finds it.
     pincer.count(tenth, &many_patterns(1))?;
     pincer.export_to_folder(tenth, None)?;
@@ -239,11 +252,33 @@ fn compare(args: &Args, pincer: &Pincer) -> Result<()> {
         trials.add(Job::Http, report::PINCER, main, main.lines, || {
             pincer.export_to_http(main, receiver)
         });
-        if let Some((binary, cluster)) = &vlagent {
+        if let Some((binary, cluster)) = &exporting {
             trials.add(Job::Http, report::VLAGENT, main, main.lines, move || {
-                peers::vlagent(binary, main, cluster, receiver)
+                peers::vlagent(binary, main, cluster, receiver, false)
             });
         }
+    }
+    if args.has(Part::Ship) {
+        trials.add(Job::Ship, report::PINCER, full, full.lines, || {
+            pincer.ship(full, receiver, "zstd")
+        });
+        if let Some((binary, cluster)) = &shipping {
+            trials.add(Job::Ship, report::VLAGENT, full, full.lines, move || {
+                peers::vlagent(binary, full, cluster, receiver, true)
+            });
+        }
+        if let Some(binary) = &otel {
+            trials.add(Job::Ship, report::OTEL, full, full.lines, move || {
+                peers::otel_by_otlp(binary, full, receiver)
+            });
+        }
+        trials.add(
+            Job::ShipUncompressed,
+            report::PINCER,
+            full,
+            full.lines,
+            || pincer.ship(full, receiver, "none"),
+        );
     }
     if let Some(filter) = &filter {
         pincer.export_to_folder(tenth, Some(filter))?;
@@ -269,7 +304,7 @@ fn compare(args: &Args, pincer: &Pincer) -> Result<()> {
         rows: trials.run(args.runs)?,
         ..Results::default()
     };
-    drop(vlagent);
+    drop((exporting, shipping));
     if args.has(Part::Scale) {
         // ripgrep would let this pattern match into the prefix, so there is no count to check it by.
         results.worst_pattern =

@@ -2,6 +2,7 @@
 //!
 //! None of them ends by itself, so each is measured at the moment that its output is complete.
 
+use std::collections::BTreeSet;
 use std::fs::{self, File};
 use std::io::{BufRead, BufReader};
 use std::os::unix::fs::symlink;
@@ -12,16 +13,13 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use pincer_testbed::kube::Cluster;
-use pincer_testbed::metrics::Metrics;
-use pincer_testbed::node::uid;
-use pincer_testbed::program::http_get;
 use pincer_testbed::server::free_port;
 use pincer_testbed::tools::Tool;
 use serde_json::json;
 
 use super::measure::{Cost, Watched};
-use super::receiver::Receiver;
-use super::workload::{NAMESPACE, Workload, pod_name};
+use super::receiver::{Protocol, Receiver};
+use super::workload::{NODE, Pod, Workload};
 
 /// A peer whose count stands still for this long has lost lines.
 const STALL: Duration = Duration::from_secs(30);
@@ -93,6 +91,28 @@ pub fn otel(
     })
 }
 
+pub fn otel_by_otlp(binary: &Path, workload: &Workload, receiver: &Receiver) -> Result<Cost> {
+    let mut command = Command::new(binary);
+    command
+        .arg("--config=tests/bench/otel-otlp.yaml")
+        .env("LOGS", workload.node.path("pods"))
+        .env("URL", &receiver.url);
+    to_receiver(command, workload, receiver, Protocol::Otlp("k8s.pod.name"))
+}
+
+fn to_receiver(
+    mut command: Command,
+    workload: &Workload,
+    receiver: &Receiver,
+    protocol: Protocol,
+) -> Result<Cost> {
+    let mut count = 0;
+    until_complete(Watched::spawn(&mut command)?, workload.lines, || {
+        count += receiver.take_lines(protocol)?;
+        Ok(count)
+    })
+}
+
 /// `records` counts the records in one line of the output.
 fn to_file(
     mut command: Command,
@@ -151,27 +171,33 @@ pub fn announce_pods(workload: &Workload) -> Result<Cluster> {
         tool.install()?;
     }
     let cluster = Cluster::start();
-    cluster.create_namespace(NAMESPACE);
+    for namespace in BTreeSet::from_iter(workload.pods.iter().map(|pod| &pod.namespace)) {
+        cluster.create_namespace(namespace);
+    }
     cluster.apply(
-        &json!({ "apiVersion": "v1", "kind": "Node", "metadata": { "name": "bench" } }).to_string(),
+        &json!({ "apiVersion": "v1", "kind": "Node", "metadata": { "name": NODE } }).to_string(),
     );
     let links = workload.node.path("containers");
     fs::create_dir(&links)?;
     let mut pods = Vec::new();
-    for index in 0..workload.files {
-        let (pod, id) = (pod_name(index), format!("{index:064x}"));
+    for (
+        index,
+        pod @ Pod {
+            namespace, name, ..
+        },
+    ) in workload.pods.iter().enumerate()
+    {
+        let id = format!("{index:064x}");
         symlink(
             workload
                 .node
-                .path(&format!("pods/{NAMESPACE}_{pod}_{}/app/0.log", uid(&pod))),
-            links.join(format!("{pod}_{NAMESPACE}_app-{id}.log")),
+                .path(&format!("pods/{}/app/0.log", pod.folder())),
+            links.join(format!("{name}_{namespace}_app-{id}.log")),
         )?;
         let status = json!({ "name": "app", "containerID": format!("containerd://{id}"), "image": "app", "imageID": "", "ready": true, "restartCount": 0 });
-        pods.push(json!({
-            "apiVersion": "v1", "kind": "Pod", "metadata": { "namespace": NAMESPACE, "name": pod },
-            "spec": { "nodeName": "bench", "containers": [{ "name": "app", "image": "app" }] },
-            "status": { "containerStatuses": [status] },
-        }));
+        let mut object = pod.object();
+        object["status"] = json!({ "containerStatuses": [status] });
+        pods.push(object);
     }
     let list = json!({ "apiVersion": "v1", "kind": "List", "items": pods }).to_string();
     cluster.apply(&list);
@@ -189,6 +215,7 @@ pub fn vlagent(
     workload: &Workload,
     cluster: &Cluster,
     receiver: &Receiver,
+    has_labels: bool,
 ) -> Result<Cost> {
     let (folder, address) = (tempfile::tempdir()?, format!("127.0.0.1:{}", free_port()?));
     let kubeconfig = folder.path().join("kubeconfig");
@@ -200,7 +227,10 @@ pub fn vlagent(
     command
         .current_dir(&folder)
         .env("KUBECONFIG", kubeconfig)
-        .args(config("vlagent.args")?.lines());
+        .args(config("vlagent.args")?.lines())
+        .arg(format!(
+            "-kubernetesCollector.includePodLabels={has_labels}"
+        ));
     command
         .arg(format!("-httpListenAddr={address}"))
         .arg(format!("-remoteWrite.url={}/insert/native", receiver.url));
@@ -208,16 +238,9 @@ pub fn vlagent(
         "-kubernetesCollector.logsPath={}",
         workload.node.path("containers").display()
     ));
-    until_complete(Watched::spawn(&mut command)?, workload.lines, || {
-        let metrics = Metrics(
-            http_get(&address, "/metrics")
-                .map(|(_, body)| body)
-                .unwrap_or_default(),
-        );
-        let is_pending = metrics.sum("vlagent_remotewrite_pending_data_bytes", &[]) > Some(0);
-        Ok(metrics
-            .sum("vl_rows_ingested_total", &[])
-            .unwrap_or(0)
-            .saturating_sub(is_pending.into()))
-    })
+    let key = match has_labels {
+        true => "kubernetes.pod_labels.app",
+        false => "kubernetes.pod_name",
+    };
+    to_receiver(command, workload, receiver, Protocol::Native(key))
 }

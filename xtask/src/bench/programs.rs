@@ -13,8 +13,8 @@ use pincer_testbed::{objects, program};
 use serde_json::{Value, json};
 
 use super::measure::{Cost, Watched};
-use super::receiver::Receiver;
-use super::workload::{NAMESPACE, Workload};
+use super::receiver::{Protocol, Receiver};
+use super::workload::{NAMESPACE, NODE, Pod, Workload};
 
 pub fn ripgrep(node: &Node, pattern: &str) -> Result<Cost> {
     let counts = node.path("counts");
@@ -70,7 +70,7 @@ pub struct Pincer {
 
 impl Pincer {
     pub fn count(&self, workload: &Workload, patterns: &[String]) -> Result<Cost> {
-        self.once(workload, &metric_rules(patterns), |folder| {
+        self.once(workload, &metric_rules(patterns), &[], |folder| {
             let metrics = Metrics(fs::read_to_string(folder.join("metrics"))?);
             metrics
                 .sum("lobster_log_metric_matched_logs_total", &[])
@@ -82,7 +82,7 @@ impl Pincer {
     pub fn export_to_folder(&self, workload: &Workload, module: Option<&Path>) -> Result<Cost> {
         let modules = Vec::from_iter(module.map(|module| json!({ "module": module })));
         let rule = json!({ "name": "all", "interval": "1m", "filter": {}, "modules": modules, "localDirectory": { "path": "out" } });
-        self.once(workload, &[rule], |folder| {
+        self.once(workload, &[rule], &[], |folder| {
             objects::paths(&folder.join("out"))
                 .iter()
                 .map(|path| Ok(BufReader::new(File::open(path)?).split(b'\n').count() as u64))
@@ -92,7 +92,33 @@ impl Pincer {
 
     pub fn export_to_http(&self, workload: &Workload, receiver: &Receiver) -> Result<Cost> {
         let rule = json!({ "name": "all", "interval": "1m", "filter": {}, "basicBucket": { "destination": receiver.url, "compression": "zstd" } });
-        self.once(workload, &[rule], |_| Ok(receiver.take_lines()))
+        self.once(workload, &[rule], &[], |_| {
+            receiver.take_lines(Protocol::Form)
+        })
+    }
+
+    /// One administrator's rule for all namespaces.
+    pub fn ship(
+        &self,
+        workload: &Workload,
+        receiver: &Receiver,
+        compression: &str,
+    ) -> Result<Cost> {
+        let object = |pod: &Pod| {
+            let mut object = pod.object();
+            object["metadata"]["uid"] = json!(pod.uid);
+            object
+        };
+        let list = json!({ "apiVersion": "v1", "kind": "List", "items": Vec::from_iter(workload.pods.iter().map(object)) });
+        let pods = workload.node.write("all-pods.json", list.to_string());
+        let flags = [
+            format!("--pods={}", pods.display()),
+            format!("--node={NODE}"),
+        ];
+        let rule = json!({ "name": "all", "interval": "1s", "filter": { "namespace": "*" }, "otlp": { "destination": receiver.url, "compression": compression } });
+        self.once(workload, &[rule], &flags, |_| {
+            receiver.take_lines(Protocol::Otlp("k8s.pod.label.app"))
+        })
     }
 
     /// Runs with a new state folder, and every limit and commit as in production.
@@ -100,6 +126,7 @@ impl Pincer {
         &self,
         workload: &Workload,
         rules: &[Value],
+        flags: &[String],
         count: impl FnOnce(&Path) -> Result<u64>,
     ) -> Result<Cost> {
         let folder = tempfile::tempdir()?;
@@ -113,8 +140,11 @@ impl Pincer {
             "--metrics-file=metrics",
             "--log-level=warn",
         ]);
-        let cost = Watched::spawn(command.arg("--pod-logs").arg(workload.node.path("pods")))?
-            .finish(&[0])?;
+        command
+            .args(flags)
+            .arg("--pod-logs")
+            .arg(workload.node.path("pods"));
+        let cost = Watched::spawn(&mut command)?.finish(&[0])?;
         Ok(Cost {
             count: count(folder.path())?,
             ..cost

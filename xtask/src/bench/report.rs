@@ -18,6 +18,8 @@ pub enum Job {
     Rules(usize),
     Folder,
     Http,
+    Ship,
+    ShipUncompressed,
     Module,
     TenthOfLines,
     TenTimesFiles,
@@ -31,6 +33,10 @@ impl fmt::Display for Job {
             Self::Rules(rules) => write!(f, "Count with {rules} rules"),
             Self::Folder => f.write_str("Export every line to a folder"),
             Self::Http => f.write_str("Export every line, compressed, over HTTP"),
+            Self::Ship => f.write_str("Ship 110 pods' lines with metadata, compressed"),
+            Self::ShipUncompressed => {
+                f.write_str("Ship 110 pods' lines with metadata, uncompressed")
+            }
             Self::Module => f.write_str("Export errors by a custom Wasm filter"),
             Self::TenthOfLines => f.write_str("Count four words, a tenth of the lines"),
             Self::TenTimesFiles => f.write_str("Count four words, ten times the files"),
@@ -166,6 +172,21 @@ impl Results {
                 "Export over HTTP: memory over vlagent's",
                 ratio(Row::memory, ours(Job::Http), row(Job::Http, VLAGENT)),
                 AtMost(1.0),
+            ),
+            (
+                "Shipping with metadata: CPU over vlagent's",
+                ratio(Row::cpu, ours(Job::Ship), row(Job::Ship, VLAGENT)),
+                AtMost(0.5),
+            ),
+            (
+                "Shipping with metadata: CPU over the collector's",
+                ratio(Row::cpu, ours(Job::Ship), row(Job::Ship, OTEL)),
+                AtMost(0.1),
+            ),
+            (
+                "Shipping with metadata: peak MiB",
+                ours(Job::Ship).map(Row::memory),
+                AtMost(64.0),
             ),
             (
                 "Custom filter: speed over Fluent Bit's Wasm filter",

@@ -4,8 +4,10 @@ use std::fmt::Write;
 
 use fastrand::Rng;
 use pincer_testbed::node::{Container, Node};
+use serde_json::{Value, json};
 
 pub const NAMESPACE: &str = "shop";
+pub const NODE: &str = "bench";
 pub const FOUR_WORDS: &str = "(?i)error|timeout|refused|panic";
 pub const PATTERNS: [&str; 5] = [
     "error",
@@ -203,19 +205,62 @@ pub fn pods(node: &Node, count: usize) -> Vec<(Container, Speaker)> {
         .collect()
 }
 
+/// A pod of a Deployment, with the one container `app`.
+pub struct Pod {
+    pub namespace: String,
+    pub name: String,
+    /// Hexadecimal, or the collector would not find the pod's name in its log's path.
+    pub uid: String,
+}
+
+impl Pod {
+    fn new(index: usize, namespaces: usize) -> Self {
+        Self {
+            namespace: match index % namespaces {
+                0 => NAMESPACE.to_owned(),
+                nth => format!("team-{nth}"),
+            },
+            name: pod_name(index),
+            uid: format!("00000000-0000-4000-8000-{index:012x}"),
+        }
+    }
+
+    pub fn folder(&self) -> String {
+        format!("{}_{}_{}", self.namespace, self.name, self.uid)
+    }
+
+    /// Without the UID, which an API server chooses.
+    pub fn object(&self) -> Value {
+        let labels = json!({ "app": "web", "tier": "backend", "version": "1.4.2", "pod-template-hash": "7d4b9c6f5" });
+        let owner = json!({ "apiVersion": "apps/v1", "kind": "ReplicaSet", "name": "web-7d4b9c6f5", "uid": "1", "controller": true });
+        json!({
+            "apiVersion": "v1", "kind": "Pod",
+            "metadata": { "namespace": self.namespace, "name": self.name, "labels": labels, "ownerReferences": [owner] },
+            "spec": { "nodeName": NODE, "containers": [{ "name": "app", "image": "registry.example/web:1.4.2" }] },
+        })
+    }
+}
+
 /// A node whose logs are all written.
 pub struct Workload {
     pub node: Node,
-    pub files: usize,
+    pub pods: Vec<Pod>,
     pub lines: u64,
     pub bytes: u64,
 }
 
 impl Workload {
     pub fn write(files: usize, lines: u64) -> Self {
+        Self::across(1, files, lines)
+    }
+
+    pub fn across(namespaces: usize, files: usize, lines: u64) -> Self {
         let (node, per_file) = (Node::default(), lines / files as u64);
+        let pods = Vec::from_iter((0..files).map(|index| Pod::new(index, namespaces)));
         let (mut bytes, mut text) = (0, String::new());
-        for (container, mut speaker) in pods(&node, files) {
+        for (index, pod) in pods.iter().enumerate() {
+            let (container, mut speaker) =
+                (node.container(&pod.folder(), "app"), Speaker::new(index));
             for line in 0..per_file {
                 let (second, nanos) = (line * 3600 / per_file, line * 7_654_321 % 1_000_000_000);
                 speaker.speak(
@@ -235,7 +280,7 @@ impl Workload {
         }
         Self {
             node,
-            files,
+            pods,
             lines: per_file * files as u64,
             bytes,
         }
