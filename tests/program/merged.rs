@@ -83,7 +83,9 @@ fn a_lost_reply_stores_nothing_twice_though_more_lines_wait_after_a_kill() {
     agent.wait_for("a retry", |_| bucket.requests() >= 2);
     drop(agent);
 
+    // The next run finds the segments of two objects side by side.
     write(&node, 20, 120, 10);
+    follow(&node, &["--grace=1s"]).stop();
     bucket.set(Mood::Works);
     once(&node, &[]).ok();
     assert_eq!(numbers(&bucket.objects()), up_to(320));

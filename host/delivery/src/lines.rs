@@ -18,7 +18,7 @@ use crate::limiter::Permit;
 use crate::progress::{Note, Progress, REQUEST_LINES};
 
 /// The most that one attempt reads.
-pub(crate) const ATTEMPT_BYTES: u64 = 2 << 20;
+pub(crate) const ATTEMPT_BYTES: u64 = 1 << 20;
 /// What a source adds to an attempt before any other gets more: about one frame.
 pub(crate) const SOURCE_BYTES: u64 = 128 << 10;
 const FIXED_MEMORY: usize = 256 << 10;

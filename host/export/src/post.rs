@@ -300,30 +300,24 @@ impl<A: Api> Service for Sender<A> {
 
 /// Also gives the encoding's name.
 fn compress(body: Payload, compression: Compression) -> io::Result<(Payload, Option<HeaderValue>)> {
-    let write = |out: &mut dyn Write| {
-        // The pieces are short, and an encoder works best on long ones.
-        let mut buffer = io::BufWriter::with_capacity(64 << 10, out);
-        body.pieces()
-            .try_for_each(|piece| buffer.write_all(piece))?;
-        buffer
-            .into_inner()
-            .map(drop)
-            .map_err(io::IntoInnerError::into_error)
-    };
     let (bytes, name) = match compression {
         Compression::None => return Ok((body, None)),
         Compression::Gzip => {
             let mut encoder = GzEncoder::new(Vec::new(), flate2::Compression::new(GZIP_LEVEL));
-            write(&mut encoder)?;
+            encoder.write_all(&joined(body))?;
             (encoder.finish()?, "gzip")
         }
-        Compression::Zstd => {
-            let mut encoder = zstd::Encoder::new(Vec::new(), ZSTD_LEVEL)?;
-            write(&mut encoder)?;
-            (encoder.finish()?, "zstd")
-        }
+        Compression::Zstd => (zstd::bulk::compress(&joined(body), ZSTD_LEVEL)?, "zstd"),
     };
     Ok((bytes.into(), Some(HeaderValue::from_static(name))))
+}
+
+/// The pieces are short, and an encoder is fastest on one long one.
+fn joined(body: Payload) -> Vec<u8> {
+    let mut bytes = Vec::with_capacity(body.len());
+    body.pieces()
+        .for_each(|piece| bytes.extend_from_slice(piece));
+    bytes
 }
 
 /// Then the reply is from a login page or a proxy, and says nothing of the lines.

@@ -97,10 +97,6 @@ pub enum Compression {
 }
 
 #[derive(Clone, Debug, PartialEq)]
-#[expect(
-    clippy::large_enum_variant,
-    reason = "there is one for each rule, and most are buckets"
-)]
 pub enum Destination {
     Bucket {
         store: Store,

@@ -24,7 +24,7 @@ enum Event {
     Selected(u32, LogKey),
     MissingLabels(u32, LogKey),
     Lines(u32, Arc<Source>, Box<(Batch, Kept)>),
-    Failed(u32, Source, Vec<(Vec<u8>, String)>),
+    Failed(u32, Box<Source>, Vec<(Vec<u8>, String)>),
 }
 
 pub struct Live {
@@ -219,7 +219,11 @@ impl Output for Sender<Event> {
         let lines = lines
             .iter()
             .map(|&(_, text, cause)| (text.to_vec(), cause.to_owned()));
-        let _ = self.send(Event::Failed(rule.number, source.clone(), lines.collect()));
+        let _ = self.send(Event::Failed(
+            rule.number,
+            source.clone().into(),
+            lines.collect(),
+        ));
         "left out".into()
     }
 
