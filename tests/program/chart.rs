@@ -70,6 +70,15 @@ fn every_values_file_gives_sinks_that_pincer_and_the_api_server_accept() {
 
 #[test]
 #[ignore = "needs kube-apiserver and helm: run `cargo xtask e2e`"]
+fn the_agent_may_read_the_secret_of_a_shared_destination_in_either_place() {
+    let values =
+        "--set=destinations.a.secretRef.name=beside,destinations.b.loki.secretRef.name=inside";
+    let rendered = cluster().helm(&["template", &chart().to_string_lossy(), values]);
+    assert!(rendered.contains(r#"resourceNames: ["beside","inside"]"#));
+}
+
+#[test]
+#[ignore = "needs kube-apiserver and helm: run `cargo xtask e2e`"]
 fn one_install_ships_a_cluster_with_a_key_from_a_secret() {
     let (cluster, node, store) = (Cluster::start(), Node::default(), Store::start());
     let values = fs::read_to_string(chart().join("../values/loki.yaml")).unwrap();

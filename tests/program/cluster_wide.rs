@@ -160,6 +160,107 @@ fn metadata_outlasts_its_pod_and_a_kill() {
 }
 
 #[test]
+fn an_opt_out_outlasts_its_pod_and_a_restart() {
+    let node = Node::default();
+    let opted_out = json!({ "metadata": { "annotations": { "lobster.io/exclude": "true" } } });
+    list(
+        &node,
+        &[
+            with(deployed("shop", "shy"), opted_out),
+            deployed("shop", "web-1"),
+        ],
+    );
+    let rule = with(exporting("out"), json!({ "filter": { "optOut": true } }));
+    node.sink("ops", "export", json!([everywhere(rule)]));
+    node.pod("shop", "shy").count(10..20);
+    node.pod("shop", "web-1").count(0..10);
+    once(&node, &[]).ok();
+    list(&node, &[]);
+    once(&node, &["--label-wait=1s"]).ok();
+    assert_eq!(objects::numbers(&node.path("out")), up_to(10));
+}
+
+#[test]
+fn an_annotation_is_stored_only_if_a_rule_chose_it_and_ends_only_that_rules_objects() {
+    let node = Node::default();
+    let hourly = |name| {
+        with(
+            exporting(name),
+            json!({ "interval": "1h", "format": "json" }),
+        )
+    };
+    let choosing = with(
+        hourly("teams"),
+        json!({ "metadata": { "annotations": ["team"] } }),
+    );
+    node.sink("shop", "export", json!([hourly("plain"), choosing]));
+    let annotate = |team: u64| {
+        let annotations = json!({ "team": team.to_string(), "unasked": "not-for-the-disk" });
+        list(
+            &node,
+            &[with(
+                deployed("shop", "web-1"),
+                json!({ "metadata": { "annotations": annotations } }),
+            )],
+        );
+    };
+    annotate(0);
+    let (mut agent, web) = (follow(&node, &[]), node.pod("shop", "web-1"));
+    for round in 1..3 {
+        web.count(round..round + 1);
+        agent.wait_for_metrics("the line", |metrics| {
+            metrics.of_rule("matched_lines_total", "teams") == Some(round)
+        });
+        annotate(round);
+        agent.wait_for("an object", |_| {
+            objects::paths(&node.path("out/teams")).len() as u64 == round
+        });
+    }
+    agent.stop().ok();
+    assert_eq!(objects::paths(&node.path("out/plain")).len(), 1);
+    let state: Vec<_> = objects::read(&node.path("state"))
+        .into_values()
+        .flatten()
+        .collect();
+    assert!(!String::from_utf8_lossy(&state).contains("not-for-the-disk"));
+}
+
+#[test]
+fn names_that_the_server_refuses_hold_up_no_others_in_one_request() {
+    let node = Node::default();
+    let splunk = serve(|request| {
+        let events = json_lines(&request.body);
+        let is_wrong = |event: &Value| event["index"].as_str().unwrap().starts_with("gone");
+        Some(match events.iter().position(is_wrong) {
+            Some(nth) => (
+                400,
+                json!({ "code": 7, "invalid-event-number": nth }).to_string(),
+            ),
+            None => (200, r#"{"code":0}"#.into()),
+        })
+    });
+    for number in 0..30 {
+        let team = if number % 3 == 0 { "kept" } else { "gone" };
+        node.pod(&format!("{team}-{number}"), &format!("web-{number}"))
+            .count(0..10);
+    }
+    let splunk = json!({ "destination": splunk.unwrap(), "token": "t", "index": "{{.Namespace}}" });
+    node.sink(
+        "ops",
+        "export",
+        json!([everywhere(
+            json!({ "name": "all", "interval": "1s", "splunk": splunk })
+        )]),
+    );
+    let mut agent = follow(&node, &[]);
+    agent.wait_for_metrics("the good lines", |metrics| {
+        metrics.of_rule("delivered_lines_total", "all") == Some(100)
+    });
+    // One failed attempt for each wrong name would be 20.
+    assert!(agent.metrics().of_rule("delivery_failures_total", "all") < Some(15));
+}
+
+#[test]
 fn a_flood_that_fills_the_quota_holds_up_no_other_namespace() {
     let (node, store) = (Node::default(), Store::start());
     store.refuse(Some("loud"));
@@ -192,7 +293,7 @@ fn the_agent_does_not_feed_on_its_own_log() {
     let echo = serve(|request| {
         Some((
             400,
-            io::read_to_string(GzDecoder::new(&*request.body)).ok()?,
+            io::read_to_string(GzDecoder::new(&*request.body)).ok()? + " entry size",
         ))
     });
     let rule = json!({ "name": "all", "interval": "1s", "loki": { "destination": echo.unwrap() } });

@@ -4,7 +4,7 @@
 {{- range .Values.sinks }}{{ $holders = concat $holders (.logExportRules | default list) }}{{ end }}
 {{- $secrets := list }}
 {{- range $holders }}
-{{- range . }}
+{{- range append (values .) . }}
 {{- if kindIs "map" . }}
 {{- with dig "secretRef" "name" "" . }}{{ $secrets = append $secrets . }}{{ end }}
 {{- end }}

@@ -5,7 +5,7 @@ use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use pincer_rules::{Plan, Plans, RuleHandle, SpoolRoom, Trouble};
+use pincer_rules::{Plan, Plans, RuleHandle, SpoolRoom, Trouble, Version};
 
 use pincer_spool::Usage;
 
@@ -108,7 +108,12 @@ impl Quota {
     fn divisors_of(&self, plan: &Arc<Plan>) -> Arc<[u64]> {
         let mut known = self.divisors.lock();
         if known.0.as_ptr() != Arc::as_ptr(plan) {
-            let tenants = exporters(plan).map(|rule| &*rule.name.namespace);
+            let rules = plan.rules().filter(|rule| rule.handle.is_export);
+            let tenants = rules.map(|rule| {
+                let is_wide = |version: &Arc<Version>| version.rule.selector.namespace().is_none();
+                (!rule.version.as_ref().is_some_and(is_wide))
+                    .then_some(&*rule.handle.name.namespace)
+            });
             *known = (Arc::downgrade(plan), divisors(tenants));
         }
         known.1.clone()
@@ -152,11 +157,14 @@ fn recall(room: &mut SpoolRoom, own: [u64; 2], now: Instant) -> Option<bool> {
 }
 
 /// What divides the node's reserve for each rule, given its tenant. Tenants get equal parts, and
-/// so do a tenant's rules.
-fn divisors<'a>(tenants: impl Iterator<Item = &'a str> + Clone) -> Arc<[u64]> {
-    let mut rules = HashMap::<&str, u64>::new();
+/// so do a tenant's rules. Rules for every namespace have no tenant here. They follow as many logs
+/// as all tenants together, and share as large a part.
+fn divisors<'a>(tenants: impl Iterator<Item = Option<&'a str>> + Clone) -> Arc<[u64]> {
+    let mut rules = HashMap::<Option<&str>, u64>::new();
     (tenants.clone()).for_each(|tenant| *rules.entry(tenant).or_default() += 1);
-    let divisor = |tenant| rules[tenant] * rules.len() as u64;
+    let named = rules.keys().flatten().count() as u64;
+    let halves = u64::from(named > 0) + u64::from(rules.contains_key(&None));
+    let divisor = |tenant: Option<&str>| rules[&tenant] * halves * tenant.map_or(1, |_| named);
     tenants.map(divisor).collect()
 }
 
@@ -174,7 +182,11 @@ mod tests {
 
     /// Whether the first rule fits in 100.
     fn first_fits(rules: &[(&str, u64)]) -> bool {
-        let divisors = divisors(rules.iter().map(|rule| rule.0));
+        let divisors = divisors(
+            rules
+                .iter()
+                .map(|rule| Some(rule.0).filter(|name| *name != "*")),
+        );
         let all = rules
             .iter()
             .map(|rule| rule.1)
@@ -199,6 +211,17 @@ mod tests {
     #[test]
     fn a_tenant_with_many_rules_does_not_shrink_anothers_reserve() {
         let beside_many = |used| first_fits(&[&[("a", used)][..], &[("b", 4); 25]].concat());
+        assert!(beside_many(24));
+        assert!(!beside_many(25));
+    }
+
+    #[test]
+    fn a_cluster_wide_rule_keeps_half_of_the_reserve_beside_any_number_of_stuck_tenants() {
+        let names: Vec<_> = (0..25).map(|number| number.to_string()).collect();
+        let beside_many = |used| {
+            let stuck = names.iter().map(|name| (&**name, 4));
+            first_fits(&Vec::from_iter([("*", used)].into_iter().chain(stuck)))
+        };
         assert!(beside_many(24));
         assert!(!beside_many(25));
     }

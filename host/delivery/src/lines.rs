@@ -7,6 +7,7 @@ use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
 
 use pincer_export::{Envelope, Line, Part, Refused, Sent, Stream, Unnamed};
 use pincer_rules::{NameFault, Namer, Trouble, Version};
@@ -27,6 +28,12 @@ const FIXED_MEMORY: usize = 256 << 10;
 const COPIES: usize = 4;
 /// Different names in one source's lines, beyond which the rest waits for the next attempt.
 const MOST_NAMES: usize = 64;
+/// After so many refused names an attempt ends, as the trouble may be the server's.
+const MOST_WRONG_NAMES: usize = 32;
+/// More lines of one source than this are a backlog.
+const FEW_LINES: usize = 100;
+/// How long a source whose lines are sent waits for the others of its attempt.
+const LONGEST_HOLD: Duration = Duration::from_millis(200);
 
 pub(crate) fn memory_for(bytes: u64) -> usize {
     FIXED_MEMORY + COPIES * bytes.clamp(SOURCE_BYTES, ATTEMPT_BYTES) as usize
@@ -324,7 +331,10 @@ async fn send_excerpts(
         }
     }
 
-    while let Some((_, first)) = parts.first() {
+    // A backlog goes last, so that it is the one to wait if there are several requests.
+    parts.sort_by_key(|&(index, _)| lines[index].len() > FEW_LINES);
+    let (started, mut wrong_names) = (Instant::now(), 0..MOST_WRONG_NAMES);
+    while let Some(&(_, first)) = parts.first() {
         let shared = ..stream.shared_names();
         let fits = |(_, part): &&(usize, Part<'_>)| {
             part.envelope.names.get(shared) == first.envelope.names.get(shared)
@@ -337,6 +347,13 @@ async fn send_excerpts(
         match stream.send(&offered).await {
             Ok(sent) => {
                 let refused = settle(attempt, &mut excerpts, &mut parts, sent);
+                // Each refused line costs many requests, so more of its source's wait for the others.
+                parts.sort_by_key(|&(index, _)| {
+                    let source = &excerpts[index].segment.segment.source;
+                    refused
+                        .iter()
+                        .any(|lines| Arc::ptr_eq(&lines.source, source))
+                });
                 let conclude = move |attempt: &Attempt| {
                     refused
                         .into_iter()
@@ -348,23 +365,40 @@ async fn send_excerpts(
                     excerpts
                 };
                 excerpts = attempt.blocking(conclude).await;
+                // A source's later lines cannot go before this attempt has ended.
+                let is_through = |index: usize| parts.iter().all(|part| part.0 != index);
+                if started.elapsed() > LONGEST_HOLD && (0..excerpts.len()).any(is_through) {
+                    break;
+                }
             }
             Err(error) => {
                 // These may be about the first source's names, and others are about the server.
-                let blamed = if matches!(error.kind(), "config" | "not_found") {
-                    1
-                } else {
-                    offered.len()
-                };
+                let names = first.envelope.names;
+                let is_of_name =
+                    matches!(error.kind(), "config" | "not_found") && !names.is_empty();
                 // A server that is asked for each name apart may also limit or refuse each apart.
-                let is_at_fault = stream.shared_names() > 0
-                    && matches!(error.kind(), "config" | "throttled" | "credentials");
+                let is_at_fault = is_of_name
+                    || stream.shared_names() > 0
+                        && matches!(error.kind(), "throttled" | "credentials");
                 let failure = Arc::new(Failure::from(error));
-                for &(index, _) in &parts[..blamed] {
-                    let report = &mut excerpts[index].report;
-                    (report.failure, report.is_at_fault) = (Some(failure.clone()), is_at_fault);
+                for (place, (index, part)) in parts.iter().enumerate() {
+                    let is_blamed = match is_of_name {
+                        // A source's later parts may never be reached.
+                        true => {
+                            part.envelope.names == names
+                                && parts[..place].iter().all(|other| other.0 != *index)
+                        }
+                        false => place < offered.len(),
+                    };
+                    if is_blamed {
+                        let report = &mut excerpts[*index].report;
+                        (report.failure, report.is_at_fault) = (Some(failure.clone()), is_at_fault);
+                    }
                 }
-                break;
+                if !is_of_name || wrong_names.next().is_none() {
+                    break;
+                }
+                parts.retain(|&(index, _)| excerpts[index].report.failure.is_none());
             }
         }
     }

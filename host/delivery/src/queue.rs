@@ -24,6 +24,9 @@ pub(crate) struct Queue {
     keys: HashMap<u64, Key>,
     levels: [Level; PAUSES.len()],
     last_level: usize,
+    /// The namespace of each attempt's first item, and how many attempts one may have.
+    running: Vec<u64>,
+    pub most_of_a_namespace: Option<usize>,
     backoff: Backoff,
     /// Since when attempts have failed and nothing has got through.
     pub failing_since: Option<Instant>,
@@ -47,6 +50,7 @@ struct Level {
 /// The items of one attempt. It must come back through [`Queue::settle`].
 pub(crate) struct Taken {
     level: usize,
+    namespace: u64,
     keys: Vec<u64>,
     pub items: Vec<u64>,
 }
@@ -81,10 +85,18 @@ impl Queue {
 
     /// When an attempt can be made, if there is anything to try. No pause is longer than `longest`.
     pub fn ready_at(&self, now: Instant, longest: Duration) -> Option<Instant> {
-        self.levels
-            .iter()
-            .filter_map(|level| level.ready_at(now, longest))
-            .min()
+        let levels = 0..PAUSES.len();
+        (levels.filter_map(|level| self.level_ready_at(level, now, longest))).min()
+    }
+
+    fn level_ready_at(&self, level: usize, now: Instant, longest: Duration) -> Option<Instant> {
+        let level = &self.levels[level];
+        (level.ready.keys())
+            .find(|&&namespace| has_room(&self.running, self.most_of_a_namespace, namespace))?;
+        match level.pause {
+            None => Some(now),
+            Some((since, length)) => (level.attempts == 0).then(|| since + length.min(longest)),
+        }
     }
 
     /// The first item of one key after another, until `wants_more` says no to the last of them.
@@ -97,24 +109,24 @@ impl Queue {
     ) -> Option<Taken> {
         let mut levels = (1..=PAUSES.len()).map(|step| (self.last_level + step) % PAUSES.len());
         self.last_level = levels.find(|&level| {
-            self.levels[level]
-                .ready_at(now, longest)
+            self.level_ready_at(level, now, longest)
                 .is_some_and(|at| at <= now)
         })?;
         let level = &mut self.levels[self.last_level];
+        let may_go =
+            |&namespace: &u64| has_room(&self.running, self.most_of_a_namespace, namespace);
+        let mut next = level.ready.pop_among(may_go);
+        let namespace = self.keys[&next?].namespace;
+        self.running.push(namespace);
         level.attempts += 1;
         let mut taken = Taken {
             level: self.last_level,
+            namespace,
             keys: Vec::new(),
             items: Vec::new(),
         };
-        let mut next = level.ready.pop();
         while let Some(key) = next {
-            let Key {
-                first: item,
-                namespace,
-                ..
-            } = self.keys[&key];
+            let item = self.keys[&key].first;
             taken.keys.push(key);
             taken.items.push(item);
             if !wants_more(item) {
@@ -129,8 +141,17 @@ impl Queue {
     }
 
     /// Takes one outcome for each item.
-    pub fn settle(&mut self, Taken { level, keys, .. }: Taken, outcomes: &[Outcome], now: Instant) {
+    pub fn settle(&mut self, taken: Taken, outcomes: &[Outcome], now: Instant) {
+        let Taken {
+            level,
+            keys,
+            namespace,
+            ..
+        } = taken;
         self.levels[level].attempts -= 1;
+        if let Some(index) = self.running.iter().position(|&other| other == namespace) {
+            self.running.swap_remove(index);
+        }
         let has_advanced = outcomes.iter().any(|outcome| outcome.has_advanced);
         if has_advanced && (level > 0 || self.levels[0].pause.is_some()) {
             self.resume();
@@ -191,14 +212,8 @@ impl Queue {
     }
 }
 
-impl Level {
-    fn ready_at(&self, now: Instant, longest: Duration) -> Option<Instant> {
-        match self.pause {
-            _ if self.ready.is_empty() => None,
-            None => Some(now),
-            Some((since, length)) => (self.attempts == 0).then(|| since + length.min(longest)),
-        }
-    }
+fn has_room(running: &[u64], most: Option<usize>, namespace: u64) -> bool {
+    most.is_none_or(|most| running.iter().filter(|&&other| other == namespace).count() < most)
 }
 
 #[cfg(test)]
@@ -218,6 +233,20 @@ mod tests {
         is_at_fault: false,
     };
     const ANY: Duration = Duration::MAX;
+
+    #[test]
+    fn a_namespace_whose_attempts_hang_leaves_room_for_the_others() {
+        let (mut queue, now) = (Queue::default(), Instant::now());
+        queue.most_of_a_namespace = Some(2);
+        (0..12).for_each(|key| queue.push(1, key, key));
+        let take = |queue: &mut Queue| queue.take(now, ANY, false, |_| false);
+        let [first, _second] = [(); 2].map(|()| take(&mut queue).unwrap());
+        assert_eq!(queue.ready_at(now, ANY), None);
+        queue.push(2, 20, 20);
+        assert_eq!(take(&mut queue).unwrap().items, [20]);
+        queue.settle(first, &[DONE], now);
+        assert_eq!(take(&mut queue).unwrap().items, [2]);
+    }
 
     #[test]
     fn each_key_keeps_its_order_through_overlaps_and_failures() {

@@ -73,6 +73,7 @@ pub struct Sender {
     size_limit: Option<(u64, Instant)>,
     /// To be removed from the spool.
     delivered: Vec<Arc<Segment>>,
+    has_logged_failure: bool,
     pub is_finishing: bool,
 }
 
@@ -94,6 +95,7 @@ impl Sender {
             deliveries: 0,
             size_limit: None,
             delivered: Vec::new(),
+            has_logged_failure: false,
             is_finishing: false,
         }
     }
@@ -196,6 +198,7 @@ impl Sender {
                         .into_iter()
                         .for_each(|number| self.schedule(number, true, now));
                 }
+                self.sending.most_of_a_namespace = self.most_of_a_namespace();
             }
         }
         while let Some((_, number)) = self.named.pop_front_if(|(record, _)| *record <= synced) {

@@ -11,6 +11,7 @@ mod splunk;
 mod tests;
 
 use std::io::{self, Write};
+use std::ops::Range;
 use std::sync::Arc;
 
 use flate2::write::GzEncoder;
@@ -26,7 +27,7 @@ use crate::service::{
     Bisecting, Limits, LineSize, Outcome, Payload, Response, Service, basic_login, credential,
     summarize,
 };
-use crate::stream::{Envelope, Part, Stream, Unnamed};
+use crate::stream::{Envelope, Part, Stream, Unnamed, all_lines};
 use crate::tls::TlsSettings;
 use crate::transport::{Reply, Scope, Transport, parse_destination};
 
@@ -59,6 +60,8 @@ enum Answer {
     Stored,
     /// The others are stored, so the request must not be repeated.
     Partial(Unnamed),
+    /// As `Partial`, where the refused lines are those whose times lie outside this.
+    Outside(Range<i64>, Unnamed),
     /// Nothing is stored, and any line may be the reason.
     Rejected(DeliveryError),
     /// The server stopped at this record, of those that were sent.
@@ -246,7 +249,28 @@ impl<A: Api> Service for Sender<A> {
             let (mut unnamed, mut refused) = (None, None);
             match answer {
                 Answer::Stored => {}
-                Answer::Partial(rejected) => unnamed = Some(rejected),
+                Answer::Outside(times, Unnamed { reason, cause, .. })
+                    if all_lines(parts)
+                        .take(sizes.len())
+                        .any(|line| !times.contains(&line.record.time)) =>
+                {
+                    let outcomes =
+                        all_lines(parts).map(|line| match times.contains(&line.record.time) {
+                            true => Outcome::Accepted,
+                            false => Outcome::Refused(reason, cause.clone()),
+                        });
+                    return Ok(Response::Accepted(summarize(
+                        sizes.into_iter().zip(outcomes),
+                    )));
+                }
+                Answer::Partial(rejected) | Answer::Outside(_, rejected) => {
+                    // Without a count all are set aside, so each source is asked about apart.
+                    if rejected.count.is_none() && sizes.len() > parts[0].lines.len() {
+                        limits.lines = parts[0].lines.len();
+                        continue;
+                    }
+                    unnamed = Some(rejected);
+                }
                 Answer::Failed(error) => return Err(error),
                 Answer::Rejected(error) => {
                     let (lines, excess_size) = (sizes.len(), error.is_too_large().then_some(size));
@@ -291,7 +315,7 @@ impl<A: Api> Service for Sender<A> {
                 "the server answers and takes the login; as it refuses a request without lines, writing is not tried".into(),
             ),
             (_, Answer::Failed(error) | Answer::Rejected(error) | Answer::StoppedAt(_, Fault::OfName(error))) => Err(error),
-            (_, Answer::Partial(Unnamed { cause, .. }) | Answer::StoppedAt(_, Fault::OfLine(cause))) => {
+            (_, Answer::Partial(Unnamed { cause, .. }) | Answer::Outside(_, Unnamed { cause, .. }) | Answer::StoppedAt(_, Fault::OfLine(cause))) => {
                 Err(DeliveryError::new(Kind::Rejected, cause, "check `destination`"))
             }
         }

@@ -29,6 +29,8 @@ const LARGEST_REQUEST: usize = 4 << 20;
 const SMALLEST_REQUEST: usize = 32 << 10;
 /// No server's size limit is below this, so a shorter line is not at fault for its length.
 const SHORT_LINE: usize = 1024;
+/// How often in a row a line must make the server fail, to be at fault.
+const TRIES_AFTER_SERVER_ERROR: usize = 20;
 
 /// Limits on a request, besides the service's own. The first line goes even if it exceeds them.
 #[derive(Clone, Copy, Debug)]
@@ -135,6 +137,17 @@ impl<S: Service> Bisecting<S> {
 
         match last_refusal {
             Some(error) if limits.text_bytes == 0 && sent.cut > 0 => {
+                // The refusal may have been chance, most of all if it was the server's own error.
+                limits.text_bytes = usize::MAX;
+                for _ in 0..if error.kind == Kind::Server {
+                    TRIES_AFTER_SERVER_ERROR
+                } else {
+                    1
+                } {
+                    if let Response::Accepted(sent) = self.service.request(parts, limits).await? {
+                        return Ok(sent);
+                    }
+                }
                 (sent.cut, sent.bytes) = (0, 0);
                 sent.refused.push(Refused {
                     index: 0,

@@ -16,6 +16,10 @@ impl<K: PartialEq, V> FairQueue<K, V> {
         self.0.is_empty()
     }
 
+    pub fn keys(&self) -> impl Iterator<Item = &K> {
+        self.0.iter().map(|(key, _)| key)
+    }
+
     pub fn values(&self) -> impl Iterator<Item = &V> {
         self.0.iter().flat_map(|(_, values)| values)
     }
@@ -29,7 +33,13 @@ impl<K: PartialEq, V> FairQueue<K, V> {
 
     /// The oldest value of the key whose turn it is.
     pub fn pop(&mut self) -> Option<V> {
-        let (key, mut values) = self.0.pop_front()?;
+        self.pop_among(|_| true)
+    }
+
+    /// As [`Self::pop`]. Keys that may not go now keep their places.
+    pub fn pop_among(&mut self, may_go: impl Fn(&K) -> bool) -> Option<V> {
+        let index = self.keys().position(may_go)?;
+        let (key, mut values) = self.0.remove(index)?;
         let value = values.pop_front();
         if !values.is_empty() {
             self.0.push_back((key, values));

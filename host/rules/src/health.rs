@@ -85,6 +85,11 @@ impl Health {
 
     /// The agent's own log may be read by its rules, so `message` holds no log text.
     pub fn report(&self, trouble: Trouble, message: String) {
+        self.report_and_tell(trouble, message);
+    }
+
+    /// True if the message has reached the log.
+    pub fn report_and_tell(&self, trouble: Trouble, message: String) -> bool {
         let mut state = self.state.lock();
         let limit = &mut state.rate_limits[trouble as usize];
         let is_logged = match trouble {
@@ -97,6 +102,7 @@ impl Health {
         if is_logged {
             tracing::error!(rule = %self.rule, "{message}");
         }
+        is_logged
     }
 
     /// For a guest that has seen log text, and may have printed it.

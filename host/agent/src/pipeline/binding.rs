@@ -93,7 +93,9 @@ impl Binding {
             .filter(|_| is_selected);
         let is_same = version.map(Arc::as_ptr) == self.version().map(Arc::as_ptr);
         let has_same_source = |version: &Arc<Version>| {
-            Arc::ptr_eq(subject.source_for(version), before.source_for(version))
+            let [now, then] = [subject, before].map(|subject| subject.source_for(version));
+            Arc::ptr_eq(now, then)
+                || version.rule.shown_source(now) == version.rule.shown_source(then)
         };
         if is_same && version.is_some_and(has_same_source) {
             return;

@@ -36,6 +36,8 @@ pub(super) struct FollowedFolder {
     is_plan_new: bool,
     /// Whether any rule selects the folder, or may once the pod is known.
     is_wanted: bool,
+    /// As it was last staged.
+    has_opted_out: bool,
     subscription: Subscription,
     activity: Activity,
     /// `None` while its files are closed: at first, and for lack of a rule.
@@ -99,6 +101,7 @@ impl FollowedFolder {
             key,
             folder: Folder::open(&env.tail, (*identity.place).clone(), state),
             is_listed: listing.is_some(),
+            has_opted_out: identity.has_opted_out(),
             identity,
             sources,
             assigned: None,
@@ -162,6 +165,10 @@ impl FollowedFolder {
                 .is_some_and(|deadline| deadline <= now)
         {
             self.decide(turn.env, plan, now);
+            // Saved though nothing is read, as the log may outlast the pod and this run.
+            let has_opted_out = self.identity.has_opted_out();
+            turn.backlog.has_moved |= has_opted_out != self.has_opted_out;
+            self.has_opted_out = has_opted_out;
         }
         if self.next_refresh.is_some_and(|due| due <= now) && self.is_needed() {
             self.refresh(turn);

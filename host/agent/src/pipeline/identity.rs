@@ -1,17 +1,21 @@
 //! Whose logs a folder holds, and which rules select them.
 
+use std::collections::BTreeSet;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use pincer_rules::{Describe, Labels, Plan, Version};
-use pincer_spec::{OPT_OUT_ANNOTATION, Rule, SERVICE_ANNOTATIONS, Selection, Source, SourceType};
+use pincer_spec::{Metadata, OPT_OUT_ANNOTATION, Rule, Selection, Source, SourceType};
 use pincer_tail::Place;
 
 use super::context::Environment;
 use super::progress::PodFacts;
 use crate::discovery::Owner;
+
+/// Of the annotations that all of a pod's rules choose.
+const MOST_PATTERNS: usize = 256;
 
 pub(super) struct Identity {
     pub place: Arc<Place>,
@@ -30,6 +34,10 @@ impl Identity {
     /// True if the pod or its namespace is known, and was not or was otherwise.
     pub fn learn(&mut self, plan: &Plan) -> bool {
         self.learn_namespace(plan) | self.learn_pod(plan)
+    }
+
+    pub fn has_opted_out(&self) -> bool {
+        (self.pod.as_ref()).is_some_and(|pod| pod.annotations.contains_key(OPT_OUT_ANNOTATION))
     }
 
     fn rules<'a>(&self, plan: &'a Plan) -> impl Iterator<Item = &'a Rule> + use<'a> {
@@ -74,15 +82,17 @@ impl Identity {
             ..PodFacts::default()
         };
         if self.rules(plan).any(Rule::waits_for_pod) {
-            // Each rule picks its keys as it delivers, in its own time.
-            let mut chosen = self
-                .rules(plan)
-                .filter_map(Rule::metadata)
-                .flat_map(|it| &it.annotations);
-            let is_any_chosen = chosen.any(|key| !key.starts_with(SERVICE_ANNOTATIONS));
+            let chosen = self.rules(plan).filter_map(Rule::metadata);
+            let chosen = BTreeSet::from_iter(chosen.flat_map(|it| it.annotations.iter().cloned()));
+            // Beyond that, matching is left to each rule's own delivery, and costs no other's time.
+            let is_all = chosen.len() > MOST_PATTERNS;
+            let chosen = Metadata {
+                annotations: Vec::from_iter(chosen),
+                ..Metadata::default()
+            };
             facts.annotations.clone_from(&info.annotations);
-            facts.annotations.retain(|key, _| {
-                is_any_chosen || key == OPT_OUT_ANNOTATION || key.starts_with(SERVICE_ANNOTATIONS)
+            (facts.annotations).retain(|key, _| {
+                is_all || key == OPT_OUT_ANNOTATION || chosen.wants_annotation(key)
             });
             facts.image = info.images.get(container).cloned().unwrap_or_default();
             facts.workload.clone_from(&info.workload);
@@ -132,6 +142,9 @@ impl Identity {
                 tracing::warn!(
                     "rules that select by label skip {log}, as its {unknown} is not known"
                 );
+            } else if self.pod.is_none() && self.rules(plan).any(|rule| rule.selector.has_opt_out())
+            {
+                tracing::warn!("{log} is read as if it had not opted out, as its pod is not known");
             } else {
                 tracing::info!("{log} goes without some metadata, as its {unknown} is not known");
             }

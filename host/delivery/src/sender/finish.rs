@@ -33,7 +33,7 @@ impl Sender {
         }
         if let Some(failure) = reports.iter().find_map(|report| report.failure.as_ref()) {
             let message = format!("cannot deliver, and keeps the data to try again: {failure}");
-            self.rule.health.report(Trouble::Delivery, message);
+            self.has_logged_failure |= self.rule.health.report_and_tell(Trouble::Delivery, message);
             self.rule.counts.delivery_failures.fetch_add(1, Relaxed);
         }
         let attempt = Attempt {
@@ -79,10 +79,9 @@ impl Sender {
             .into_iter()
             .chain(self.sending.failing_since)
             .max();
-        let before = self.rule.health.with(|condition| {
-            std::mem::replace(&mut condition.delivery_failing_since, failing_since)
-        });
-        if before.is_some() && failing_since.is_none() {
+        (self.rule.health).with(|condition| condition.delivery_failing_since = failing_since);
+        // No more often than failures, since the rule may read this log.
+        if failing_since.is_none() && std::mem::take(&mut self.has_logged_failure) {
             tracing::info!(rule = %self.rule.name, "delivery works again");
         }
     }

@@ -14,6 +14,8 @@ use crate::{lines, objects};
 
 const UPLOADS_PER_RULE: usize = 4;
 const REQUESTS_PER_RULE: usize = 8;
+/// Where each namespace has requests of its own, a server may leave one's unanswered.
+const REQUESTS_PER_NAMESPACE: usize = 2;
 const NAMES_AT_ONCE: usize = 256;
 /// For a stream that needs a request for each name, so that round trips overlap.
 const SOURCES_AT_ONCE: usize = 16;
@@ -22,6 +24,12 @@ const LONGEST_PAUSE_WHILE_FINISHING: Duration = Duration::from_secs(1);
 const FINISHING_LOOK: Duration = Duration::from_millis(20);
 
 impl Sender {
+    pub(super) fn most_of_a_namespace(&self) -> Option<usize> {
+        let is_wide = self.version.as_ref()?.rule.selector.namespace().is_none();
+        let is_apart = matches!(&self.target()?.kind, TargetKind::Stream(Ok(stream)) if stream.shared_names() > 0);
+        (is_wide && is_apart).then_some(REQUESTS_PER_NAMESPACE)
+    }
+
     fn longest_pause(&self) -> Duration {
         if self.is_finishing {
             LONGEST_PAUSE_WHILE_FINISHING

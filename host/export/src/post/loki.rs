@@ -6,6 +6,7 @@ mod order;
 use std::collections::BTreeMap;
 use std::io::Write;
 
+use chrono::DateTime;
 use http::HeaderValue;
 use pincer_spec::{LOKI_LATE_LABEL, LOKI_TENANT_MEND, SourceType, is_loki_tenant};
 use serde_json::json;
@@ -148,15 +149,15 @@ impl Api for Loki {
                 Kind::Rejected,
                 "check `destination`, and whether it expects https",
             ),
-            400 => Answer::Partial(refusal(&text)),
+            400 => refusal(&text).unwrap_or(Answer::Rejected(error)),
             401 => failed(Kind::Credentials, "check `tenant`, `user` and `password`"),
             _ => Answer::Failed(error),
         }
     }
 }
 
-/// Loki has stored the valid lines of such a request.
-fn refusal(text: &str) -> Unnamed {
+/// Loki has stored the valid lines of such a request. `None` if these may be a gateway's words.
+fn refusal(text: &str) -> Option<Answer> {
     let (reason, why) = [
         (
             "too far behind",
@@ -166,17 +167,36 @@ fn refusal(text: &str) -> Unnamed {
         ("too new", ("too_new", "as too far in the future")),
         ("entry size", ("too_large", "as too long")),
         ("label", ("rejected", "for their labels")),
+        ("structured metadata", ("rejected", "for their metadata")),
+        ("total ignored", ("rejected", "as invalid")),
     ]
     .into_iter()
-    .find_map(|(words, found)| text.contains(words).then_some(found))
-    .unwrap_or(("rejected", "as invalid"));
+    .find_map(|(words, found)| text.contains(words).then_some(found))?;
     let counts = (text.split("total ignored: ").skip(1))
         .filter_map(|rest| rest.split(' ').next()?.parse::<u64>().ok());
-    Unnamed {
+    let unnamed = Unnamed {
         count: counts
             .reduce(u64::saturating_add)
             .filter(|&count| count > 0),
         reason,
         cause: format!("Loki refused lines {why}; its own log says more"),
-    }
+    };
+    // It gives them in whole seconds.
+    let times = |words: &'static str| {
+        text.split(words).skip(1).filter_map(|rest| {
+            let time = DateTime::parse_from_rfc3339(rest.split([' ', ',', '\n', '"']).next()?);
+            time.ok()?.timestamp_nanos_opt()
+        })
+    };
+    let oldest = times("oldest acceptable timestamp is: ").max();
+    let newest = times("timestamp too new: ").min();
+    Some(
+        match unnamed.count.is_none() && oldest.or(newest).is_some() {
+            true => {
+                let start = oldest.map_or(i64::MIN, |time| time.saturating_add(1_000_000_000));
+                Answer::Outside(start..newest.unwrap_or(i64::MAX), unnamed)
+            }
+            false => Answer::Partial(unnamed),
+        },
+    )
 }

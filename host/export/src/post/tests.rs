@@ -363,6 +363,23 @@ async fn a_line_that_is_always_refused_is_set_aside_alone() {
 }
 
 #[tokio::test]
+async fn a_server_that_fails_by_chance_costs_no_line() {
+    let random = Mutex::new(fastrand::Rng::with_seed(1));
+    let server =
+        Server::start(move |_| status(if random.lock().u8(..4) == 0 { 500 } else { 200 }, ""))
+            .await;
+    let (sender, stream, one) = (
+        Sender::new(&[]),
+        server.open("otlp", json!({})),
+        lines(&["a"]),
+    );
+    for _ in 0..100 {
+        let sent = stream.send(&[sender.part(&one)]).await.unwrap_or_default();
+        assert_eq!((sent.refused.len(), sent.cut), (0, 0));
+    }
+}
+
+#[tokio::test]
 async fn a_client_certificate_is_shown_to_a_server_that_demands_one() {
     let [own, client] = ["127.0.0.1", "agent"]
         .map(|name| rcgen::generate_simple_self_signed([name.to_owned()]).unwrap());

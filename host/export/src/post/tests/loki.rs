@@ -213,6 +213,38 @@ async fn a_400_is_counted_once_and_429_and_260_wait() {
 }
 
 #[tokio::test]
+async fn a_400_without_a_count_costs_only_the_lines_that_it_can_be_about() {
+    let (sender, other) = (Sender::new(&[""]), Sender::new(&[""]));
+    let mixed = [
+        line(0, 5, b"old"),
+        line(1, 2 * HOUR, b"new"),
+        line(2, 9 * HOUR, b"wild"),
+    ];
+    let send = async |text: &'static str| {
+        let server = Server::start(move |_| status(400, text)).await;
+        let parts = [sender.part(&mixed), other.part(&mixed[1..2])];
+        server.open("loki", json!({})).send(&parts).await
+    };
+    let by_time = "entry for stream '{}' has timestamp too old: 1970-01-01T00:00:00Z, \
+        oldest acceptable timestamp is: 1970-01-01T01:00:00Z\n\
+        entry for stream '{}' has timestamp too new: 1970-01-01T09:00:00Z\n";
+    let sent = send(by_time).await.unwrap();
+    let refused = Vec::from_iter(sent.refused.iter().map(|line| line.index));
+    assert_eq!(
+        (sent.covered, refused, sent.unnamed.is_none()),
+        (4, vec![0, 2], true)
+    );
+    assert_eq!(
+        send("stream '{}' has label value too long")
+            .await
+            .unwrap()
+            .covered,
+        3
+    );
+    assert!(send("Bad Request").await.is_err());
+}
+
+#[tokio::test]
 async fn equal_lines_of_one_instant_are_all_stored() {
     let (server, stored) = loki().await;
     let repeated = lines(&["a", "a", "b", "a"]);
