@@ -264,9 +264,9 @@ impl<A: Api> Service for Sender<A> {
                     )));
                 }
                 Answer::Partial(rejected) | Answer::Outside(_, rejected) => {
-                    // Without a count all are set aside, so each source is asked about apart.
+                    // Without a count all are set aside, so the request is halved down to one source.
                     if rejected.count.is_none() && sizes.len() > parts[0].lines.len() {
-                        limits.lines = parts[0].lines.len();
+                        limits.lines = (sizes.len() / 2).max(parts[0].lines.len());
                         continue;
                     }
                     unnamed = Some(rejected);
