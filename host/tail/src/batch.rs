@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::clock::{Nanos, TimeParser, leading_time};
 use crate::position::{Mark, Position};
+use crate::text::UTF8_MARK;
 
 /// Ends a message that was cut at [`Settings::max_line_bytes`](crate::Settings).
 pub const CUT_SUFFIX: &str = "...[truncated]";
@@ -182,7 +183,8 @@ impl Batch {
         &self.text[span(start, self.ends[line])]
     }
 
-    /// `<time> <stream> F `, with the time of the first piece. Empty for a plain file.
+    /// `<time> <stream> F `, with the time of the first piece. In a plain file, the line's
+    /// byte-order mark or nothing.
     pub fn prefix(&self, line: usize) -> &[u8] {
         let end = |line: usize| self.origins[line].prefix_end;
         &self.prefixes[span(line.checked_sub(1).map_or(0, end), end(line))]
@@ -228,14 +230,15 @@ impl Batch {
         &self.notes
     }
 
-    pub(crate) fn own_time(&self, line: usize) -> Option<Nanos> {
+    /// The time that the line itself states.
+    pub fn own_time(&self, line: usize) -> Option<Nanos> {
         leading_time(self.stamped(line))
     }
 
     /// The part of a line that starts with its time, if it has one.
     fn stamped(&self, line: usize) -> &[u8] {
         match self.prefix(line) {
-            [] => self.message(line),
+            [] | UTF8_MARK => self.message(line),
             prefix => prefix,
         }
     }

@@ -16,7 +16,7 @@ use crate::error::{ReadError, Setback};
 use crate::generation::Generation;
 use crate::listing::Entry;
 use crate::log::Log;
-use crate::{gzip, record};
+use crate::{gzip, padding, record};
 
 /// A file as it was just found.
 #[derive(Clone, Debug)]
@@ -190,18 +190,17 @@ impl Binder<'_> {
             return Ok(Fate::Gone(loss));
         }
         // An empty file is known only while it is watched.
-        let is_void = |stat: &Stat| {
+        let is_void = |content: &Content| {
             known.len() == 0
                 && !generation.is_gzip()
                 && entry.is_some_and(|entry| entry.role.is_some())
-                && (stat.len > 0 || generation.stat.is_none())
+                && (content.print.len > 0 || generation.stat.is_none())
         };
+        let unchanged_stat = (entry.map(|entry| entry.stat)).filter(|&stat| {
+            generation.is_verified && !log.is_stale && generation.stat == Some(stat)
+        });
         let file = match (entry, held) {
-            (Some(entry), _)
-                if generation.is_verified
-                    && !log.is_stale
-                    && generation.stat == Some(entry.stat) =>
-            {
+            (Some(entry), _) if unchanged_stat.is_some() && !generation.is_padded() => {
                 return Ok(Fate::Seen(unchanged(entry.stat)));
             }
             (_, Some(file)) => file,
@@ -225,12 +224,18 @@ impl Binder<'_> {
                     false => Fate::Gone(LossReason::RotatedAway),
                 });
             }
+            // A write through a memory map need not move the file's times.
+            if let Some(stat) = unchanged_stat
+                && padding::is_at(&file, known.len(), stat.len)?
+            {
+                return Ok(Fate::Seen(unchanged(stat)));
+            }
             // The old fingerprint is checked last, so that it vouches for the new one.
-            let seen = sight(index, &file)?;
+            let seen = sight(index, &file, self.syntax)?;
             let print = known.content.print;
             let is_same = seen.content.print == print || print.matches(&file)?;
             Ok(match is_same {
-                true if is_void(&seen.stat) => Fate::Void,
+                true if is_void(&seen.content) => Fate::Void,
                 true => Fate::Seen(seen),
                 false => Fate::Gone(loss),
             })
@@ -256,7 +261,7 @@ impl Binder<'_> {
 
     fn place_plain(&self, index: usize, file: &Arc<File>, plan: &mut Plan) -> io::Result<()> {
         let entry = &self.entries[index];
-        let mut seen = sight(Some(index), file)?;
+        let mut seen = sight(Some(index), file, self.syntax)?;
         let print = seen.content.print;
         let earlier = self.copies.get(&entry.stat.inode);
         // The next file of a log may well start like its last one, and is never a copy.
@@ -340,7 +345,7 @@ impl Binder<'_> {
             let entry = &self.entries[new.sighting.entry?];
             let key = entry.role.as_ref()?.key.as_str();
             let is_open = new.copy_of.is_none() && new.sighting.file.is_some();
-            (is_open && new.sighting.stat.len > 0).then_some((entry, key))
+            (is_open && new.sighting.content.print.len > 0).then_some((entry, key))
         };
         for index in 0..newcomers.len() {
             let Some((entry, key)) = named(&newcomers[index]) else {
@@ -462,14 +467,16 @@ fn is_vague(generation: &Generation) -> bool {
     !generation.is_gzip() && (1..36).contains(&generation.known.len())
 }
 
-fn sight(entry: Option<usize>, file: &Arc<File>) -> io::Result<Sighting> {
+fn sight(entry: Option<usize>, file: &Arc<File>, syntax: Syntax) -> io::Result<Sighting> {
     let stat = Stat::of(file)?;
+    let is_settled = stat.is_settled();
+    let content = match syntax {
+        Syntax::Plain => Content::read_text(file, stat.len)?.0,
+        _ => Content::read(file, stat.len)?,
+    };
     Ok(Sighting {
-        entry,
         file: Some(Arc::clone(file)),
-        stat,
-        is_settled: stat.is_settled(),
-        content: Content::read(file, stat.len)?,
-        gap_follows: false,
+        is_settled,
+        ..Sighting::unchanged(entry, stat, content)
     })
 }

@@ -7,6 +7,9 @@ use std::os::unix::fs::FileExt;
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
+use crate::padding;
+use crate::text::{Encoding, Flaw};
+
 /// Bytes hashed at each end.
 pub(crate) const WINDOW: usize = 1024;
 
@@ -27,29 +30,53 @@ pub(crate) struct Content {
     pub print: Fingerprint,
     /// The length of the unterminated last line, or `None` if it is longer than `WINDOW`.
     pub open_line: Option<u16>,
+    #[serde(default, skip_serializing_if = "Encoding::is_bytes")]
+    pub encoding: Encoding,
 }
 
 impl Content {
     /// `head` and `tail` are the windows at the ends of `len` bytes.
     pub fn new(len: u64, head: &[u8], tail: &[u8]) -> Self {
-        let open_line = match memchr::memrchr(b'\n', tail) {
-            Some(end) => Some(tail.len() - end - 1),
-            None => (len == tail.len() as u64).then_some(tail.len()),
-        };
+        let encoding = Encoding::of(head);
+        let is_all = len == tail.len() as u64;
+        let open_line = encoding.open_line(tail).or(is_all.then_some(tail.len()));
         let (head, tail) = (xxh3_64(head), xxh3_64(tail));
         Self {
             print: Fingerprint { len, head, tail },
             open_line: open_line.map(|len| len as u16),
+            encoding,
         }
     }
 
     /// Fails with `UnexpectedEof` if the file is shorter than `len`.
     pub fn read(file: &File, len: u64) -> io::Result<Self> {
-        let (mut head, mut tail) = ([0; WINDOW], [0; WINDOW]);
-        let size = window(len);
-        file.read_exact_at(&mut head[..size], 0)?;
-        file.read_exact_at(&mut tail[..size], len - size as u64)?;
-        Ok(Self::new(len, &head[..size], &tail[..size]))
+        with_ends(file, len, |head, tail| Self::new(len, head, tail))
+    }
+
+    /// The same for a plain file of `size` bytes. NULs at its end are room for more, and half a
+    /// unit of UTF-16 is yet to be completed, so neither is content.
+    pub fn read_text(file: &File, size: u64) -> io::Result<(Self, Option<Flaw>)> {
+        let judge = |len| {
+            with_ends(file, len, |head, tail| {
+                (
+                    Self::new(len, head, tail),
+                    Flaw::of(head, tail),
+                    tail.last() == Some(&0),
+                )
+            })
+        };
+        let (content, flaw, ends_in_nul) = judge(size)?;
+        let end = if ends_in_nul {
+            padding::start(file, size)?
+        } else {
+            size
+        };
+        let unit = content.encoding.unit_bytes() as u64;
+        let len = end.next_multiple_of(unit).min(size / unit * unit);
+        match len == size {
+            true => Ok((content, flaw)),
+            false => judge(len).map(|(content, flaw, _)| (content, flaw)),
+        }
     }
 
     /// Where the last whole line ends, if that is known.
@@ -85,6 +112,14 @@ impl Fingerprint {
             Err(error) => Err(error),
         }
     }
+}
+
+fn with_ends<T>(file: &File, len: u64, judge: impl Fn(&[u8], &[u8]) -> T) -> io::Result<T> {
+    let (mut head, mut tail) = ([0; WINDOW], [0; WINDOW]);
+    let size = window(len);
+    file.read_exact_at(&mut head[..size], 0)?;
+    file.read_exact_at(&mut tail[..size], len - size as u64)?;
+    Ok(judge(&head[..size], &tail[..size]))
 }
 
 pub(crate) fn window(len: u64) -> usize {

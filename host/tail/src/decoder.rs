@@ -1,14 +1,18 @@
 //! Turns a log's bytes into records: splits physical lines, joins partial pieces, then groups
 //! stack traces. It does no I/O, and its output does not depend on how the input is chunked.
 
+mod stream;
+
 use std::mem;
 
+use self::stream::Stream;
 use crate::Settings;
-use crate::batch::{Batch, CUT_SUFFIX};
+use crate::batch::Batch;
 use crate::clock::{Nanos, Timers};
-use crate::multiline::{Multiline, Trace};
+use crate::multiline::Multiline;
 use crate::position::{Mark, Position};
 use crate::record::{self, MAX_CRI_PREFIX, Piece};
+use crate::text::{Encoding, UTF8_MARK};
 
 /// Docker's pieces are 16 KiB, which escaping can make six times as long.
 const MAX_DOCKER_OVERHEAD: usize = 128 << 10;
@@ -44,7 +48,7 @@ pub(crate) struct Decoder {
     offset: u64,
     /// Bad input before this offset was counted by an earlier reader.
     noted: u64,
-    /// The physical line whose LF has not come yet. It never starts with NUL.
+    /// The physical line whose LF has not come yet. It never starts with a NUL character.
     carry: Vec<u8>,
     carry_grew_at: Nanos,
     /// The current physical line was too long and has been dealt with. `carry` is empty.
@@ -52,31 +56,10 @@ pub(crate) struct Decoder {
     streams: [Stream; 2],
     /// For prefixes and contents that do not stand in the file as they are emitted.
     buffer: Vec<u8>,
-}
-
-#[derive(Debug)]
-struct Stream {
-    number: u8,
-    multiline: Option<Multiline>,
-    /// Pieces before this were emitted by an earlier reader.
-    floor: Mark,
-    in_cut_record: bool,
-    /// Pieces that wait for their `F`.
-    partial: Held,
-    /// Whole lines that wait for more of their stack trace. Open exactly when `trace` is `Some`.
-    record: Held,
-    trace: Option<Trace>,
-    /// The time and the offset of the last piece that was held.
-    grew_at: Nanos,
-    grew_offset: u64,
-}
-
-#[derive(Debug, Default)]
-struct Held {
-    /// The offset of the first piece, if any is held.
-    start: Option<u64>,
-    prefix: Vec<u8>,
-    text: Vec<u8>,
+    /// Of the file that is being fed. Offsets count its own bytes.
+    encoding: Encoding,
+    /// A line of UTF-16, as UTF-8.
+    decoded: Vec<u8>,
 }
 
 impl Decoder {
@@ -89,6 +72,8 @@ impl Decoder {
             in_cut_line: at.earliest().in_cut_line,
             streams: [0, 1].map(|number| Stream::new(number, at, multiline)),
             buffer: Vec::new(),
+            encoding: Encoding::Bytes,
+            decoded: Vec::new(),
         }
     }
 
@@ -117,8 +102,16 @@ impl Decoder {
         }
     }
 
-    /// Decodes the bytes at [`offset`](Self::offset).
+    /// Call it between lines.
+    pub fn set_encoding(&mut self, encoding: Encoding) {
+        self.encoding = encoding;
+    }
+
+    /// Decodes the bytes at [`offset`](Self::offset), which are whole units of the encoding.
     pub fn feed(&mut self, chunk: &[u8], out: &mut Output) {
+        if !self.encoding.is_bytes() {
+            return self.feed_utf16(chunk, out);
+        }
         let base = self.offset;
         let mut line_ends = memchr::memchr_iter(b'\n', chunk);
         let mut from = 0;
@@ -135,6 +128,20 @@ impl Decoder {
         }
         self.offset = base + from as u64;
         self.extend_line(&chunk[from..], out);
+        self.flush_distant(out);
+    }
+
+    fn feed_utf16(&mut self, mut chunk: &[u8], out: &mut Output) {
+        let line_feed = self.encoding.line_feed();
+        while let Some(units) = chunk.chunks_exact(2).position(|unit| unit == line_feed) {
+            self.extend_line(&chunk[..units * 2], out);
+            if !mem::take(&mut self.in_cut_line) {
+                self.decode_carry(out);
+            }
+            self.offset += 2;
+            chunk = &chunk[units * 2 + 2..];
+        }
+        self.extend_line(chunk, out);
         self.flush_distant(out);
     }
 
@@ -230,17 +237,24 @@ impl Decoder {
     /// Frees what a long line made large.
     pub fn shrink(&mut self) {
         self.buffer.clear();
+        self.decoded.clear();
         let held = self.streams.iter_mut();
-        let held = held.flat_map(|stream| [&mut stream.partial.text, &mut stream.record.text]);
-        for buffer in held.chain([&mut self.carry, &mut self.buffer]) {
+        let held = held.flat_map(|it| {
+            [
+                &mut it.partial.text,
+                &mut it.record.text,
+                &mut it.doubtful.bytes,
+            ]
+        });
+        for buffer in held.chain([&mut self.carry, &mut self.buffer, &mut self.decoded]) {
             buffer.shrink_to(IDLE_CAPACITY.max(buffer.len() * 2));
         }
     }
 
     pub fn held_bytes(&self) -> usize {
         let held = self.streams.iter();
-        let held = held.flat_map(|stream| [&stream.partial.text, &stream.record.text]);
-        held.chain([&self.carry, &self.buffer])
+        let held = held.flat_map(|it| [&it.partial.text, &it.record.text, &it.doubtful.bytes]);
+        held.chain([&self.carry, &self.buffer, &self.decoded])
             .map(Vec::capacity)
             .sum()
     }
@@ -256,8 +270,9 @@ impl Decoder {
     /// Takes bytes without LF at `offset`, and moves past them.
     fn extend_line(&mut self, mut bytes: &[u8], out: &mut Output) {
         let end = self.offset + bytes.len() as u64;
+        let unit = self.encoding.unit_bytes();
         if !self.is_mid_line() {
-            let nuls = leading_nuls(bytes);
+            let nuls = leading_nuls(bytes) / unit * unit;
             self.skip_nuls(nuls as u64, out);
             bytes = &bytes[nuls..];
         }
@@ -267,8 +282,10 @@ impl Decoder {
             } else {
                 &self.carry
             };
-            let limit = physical_limit(first, out);
-            let taken = bytes.len().min(limit + 1 - self.carry.len());
+            let limit = physical_limit(first, out) * unit;
+            let taken = bytes
+                .len()
+                .min((limit + unit).saturating_sub(self.carry.len()));
             self.carry.extend_from_slice(&bytes[..taken]);
             self.carry_grew_at = out.now;
             self.offset += taken as u64;
@@ -282,7 +299,15 @@ impl Decoder {
 
     fn decode_carry(&mut self, out: &mut Output) {
         let mut carry = mem::take(&mut self.carry);
-        self.line(&carry, self.offset - carry.len() as u64, out);
+        let start = self.offset - carry.len() as u64;
+        if self.encoding.is_bytes() {
+            self.line(&carry, start, out);
+        } else {
+            let mut decoded = mem::take(&mut self.decoded);
+            self.encoding.decode_utf16(&carry, &mut decoded);
+            self.line(&decoded, start, out);
+            self.decoded = decoded;
+        }
         carry.clear();
         self.carry = carry;
     }
@@ -292,12 +317,16 @@ impl Decoder {
         let piece = match (line.first(), out.syntax) {
             (Some(0 | b'{'), Syntax::Container) | (Some(0), _) => None,
             (_, Syntax::Container) => record::parse_cri_fast(line),
-            _ => Some(Piece {
-                prefix: &[],
-                stream: 0,
-                is_partial: false,
-                content: line,
-            }),
+            _ => {
+                // As a prefix, a byte-order mark is hidden from patterns and stays in raw output.
+                let content = line.strip_prefix(UTF8_MARK).unwrap_or(line);
+                Some(Piece {
+                    prefix: &line[..line.len() - content.len()],
+                    stream: 0,
+                    is_partial: false,
+                    content,
+                })
+            }
         };
         match piece {
             Some(piece) => {
@@ -314,6 +343,7 @@ impl Decoder {
             self.note_nuls(start, nuls as u64, out);
             return self.line(&line[nuls..], start + nuls as u64, out);
         }
+        let line = line.strip_prefix(UTF8_MARK).unwrap_or(line);
         // Only the start of an overlong line is kept, and the start of a JSON object is none.
         let is_torn = record::is_docker(line) && line.len() > physical_limit(line, out);
         match record::parse(line, &mut self.buffer).filter(|_| !is_torn) {
@@ -329,129 +359,10 @@ impl Decoder {
     }
 }
 
-impl Stream {
-    fn new(number: u8, at: Position, multiline: Option<Multiline>) -> Self {
-        let floor = at.marks[usize::from(number)];
-        Self {
-            number,
-            multiline,
-            floor,
-            in_cut_record: floor.in_cut_record,
-            partial: Held::default(),
-            record: Held::default(),
-            trace: None,
-            grew_at: 0,
-            grew_offset: 0,
-        }
-    }
-
-    #[inline]
-    fn accept(&mut self, piece: Piece, start: u64, noted: u64, out: &mut Output) {
-        if start < self.floor.offset {
-            return;
-        }
-        let is_whole = !piece.is_partial
-            && !self.in_cut_record
-            && self.partial.start.is_none()
-            && piece.content.len() <= out.max_line;
-        if !is_whole {
-            self.join(piece, start, noted, out);
-        } else if self.multiline.is_none() {
-            out.batch
-                .push(start, self.number, piece.prefix, piece.content);
-        } else {
-            (self.grew_at, self.grew_offset) = (out.now, start);
-            self.group(piece.prefix, piece.content, start, out);
-        }
-    }
-
-    #[inline(never)]
-    fn join(&mut self, piece: Piece, start: u64, noted: u64, out: &mut Output) {
-        if self.in_cut_record {
-            self.in_cut_record = piece.is_partial;
-            return;
-        }
-        (self.grew_at, self.grew_offset) = (out.now, start);
-        if self.partial.start.is_none() {
-            self.partial.open(start, piece.prefix);
-        }
-        // One byte past the cap shows whether the cap falls inside a character.
-        let text = &mut self.partial.text;
-        let room = out.max_line + 1 - text.len();
-        text.extend_from_slice(&piece.content[..piece.content.len().min(room)]);
-        if text.len() > out.max_line {
-            text.truncate(character_boundary(text, out.max_line));
-            text.extend_from_slice(CUT_SUFFIX.as_bytes());
-            out.batch.notes.cut_lines += u64::from(start >= noted);
-            self.in_cut_record = piece.is_partial;
-            self.flush_record(out);
-            self.partial.emit(self.number, out);
-        } else if !piece.is_partial {
-            self.finish_partial(out);
-        }
-    }
-
-    fn finish_partial(&mut self, out: &mut Output) {
-        let mut line = mem::take(&mut self.partial);
-        if let Some(start) = line.start.take() {
-            self.group(&line.prefix, &line.text, start, out);
-        }
-        line.text.clear();
-        self.partial = line;
-    }
-
-    /// Adds a whole line to the open record, or starts the next. A record that would pass the cap
-    /// is split between two lines, so nothing is dropped.
-    #[inline(never)]
-    fn group(&mut self, prefix: &[u8], line: &[u8], start: u64, out: &mut Output) {
-        if self.record.text.len() + line.len() < out.max_line
-            && let Some(next) = self.trace.and_then(|trace| trace.follow(line))
-        {
-            self.trace = Some(next);
-            self.record.text.push(b'\n');
-            self.record.text.extend_from_slice(line);
-            return;
-        }
-        self.flush_record(out);
-        self.trace = self.multiline.and_then(|preset| preset.open(line));
-        if self.trace.is_some() {
-            self.record.open(start, prefix);
-            self.record.text.extend_from_slice(line);
-        } else {
-            out.batch.push(start, self.number, prefix, line);
-        }
-    }
-
-    fn flush_record(&mut self, out: &mut Output) {
-        self.trace = None;
-        self.record.emit(self.number, out);
-    }
-
-    fn flush(&mut self, out: &mut Output) {
-        self.finish_partial(out);
-        self.flush_record(out);
-    }
-}
-
-impl Held {
-    fn open(&mut self, start: u64, prefix: &[u8]) {
-        self.start = Some(start);
-        self.prefix.clear();
-        self.prefix.extend_from_slice(prefix);
-    }
-
-    fn emit(&mut self, stream: u8, out: &mut Output) {
-        if let Some(start) = self.start.take() {
-            out.batch.push(start, stream, &self.prefix, &self.text);
-            self.text.clear();
-        }
-    }
-}
-
 /// A physical line longer than this is sure to hold a message longer than the cap.
 fn physical_limit(line: &[u8], out: &Output) -> usize {
     match out.syntax {
-        Syntax::Plain | Syntax::Journal => out.max_line,
+        Syntax::Plain | Syntax::Journal => out.max_line + UTF8_MARK.len(),
         Syntax::Container if record::is_docker(line) => out.max_line + MAX_DOCKER_OVERHEAD,
         Syntax::Container => out.max_line + MAX_CRI_PREFIX,
     }
@@ -462,10 +373,4 @@ pub(crate) fn leading_nuls(bytes: &[u8]) -> usize {
     let blocks = bytes.chunks_exact(NULS.len());
     let whole = blocks.take_while(|block| *block == NULS).count() * NULS.len();
     whole + bytes[whole..].iter().take_while(|&&byte| byte == 0).count()
-}
-
-/// The nearest offset at or before `at` that is not inside a UTF-8 character.
-fn character_boundary(text: &[u8], at: usize) -> usize {
-    let mut candidates = (at.saturating_sub(3)..=at).rev();
-    candidates.find(|&at| text[at] & 0xC0 != 0x80).unwrap_or(at)
 }

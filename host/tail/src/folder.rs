@@ -246,7 +246,7 @@ impl Folder {
         refresh.error = plan.refused.pop().or_else(|| self.listing.dangling_error());
         self.apply(plan, timers);
 
-        let is_at_rest = |g: &Generation| g.is_verified && g.name.is_some();
+        let is_at_rest = |g: &Generation| g.is_verified && g.name.is_some() && !g.is_padded();
         let mut generations = self.logs.values().flat_map(|log| &log.generations);
         self.is_at_rest = timers.next.is_none()
             && refresh.error.is_none()

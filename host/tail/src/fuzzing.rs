@@ -1,6 +1,7 @@
 //! The decoders' invariants, checked on any bytes.
 
 use crate::decoder::{Decoder, Output, Syntax};
+use crate::text::{Encoding, Flaw};
 use crate::{Batch, CUT_SUFFIX, Multiline, Notes, Position};
 
 const MAX_LINE: usize = 48;
@@ -19,10 +20,18 @@ struct Decoded {
 ///
 /// If the result depends on the buffer size, a restart changes it, or a batch is not well formed.
 pub fn decode_for_fuzzing(data: &[u8]) {
-    use Multiline::{Go, Indented, Java, Python};
+    use Multiline::{Auto, Dotnet, Go, Indented, Java, Node, Python};
+    let presets = [Java, Python, Go, Indented, Dotnet, Node, Auto].map(Some);
+    let _ = Flaw::of(data, data);
     for syntax in [Syntax::Container, Syntax::Plain] {
-        for preset in [None, Some(Java), Some(Python), Some(Go), Some(Indented)] {
-            let decode = |from, chunk| decode(data, syntax, preset, from, chunk);
+        let encoding = match syntax {
+            Syntax::Plain => Encoding::of(data),
+            _ => Encoding::Bytes,
+        };
+        let unit = encoding.unit_bytes();
+        let data = &data[..data.len() / unit * unit];
+        for preset in presets.into_iter().chain([None]) {
+            let decode = |from, chunk| decode(data, (syntax, encoding), preset, from, chunk * unit);
             let (whole, _) = decode(Position::default(), data.len().max(1));
             let (chunked, restarts) = decode(Position::default(), 1 + data.len() % 13);
             assert_eq!(whole, chunked, "the buffer size changed the result");
@@ -41,12 +50,13 @@ pub fn decode_for_fuzzing(data: &[u8]) {
 /// Also returns each position passed, with the lines and the notes before it.
 fn decode(
     data: &[u8],
-    syntax: Syntax,
+    (syntax, encoding): (Syntax, Encoding),
     preset: Option<Multiline>,
     from: Position,
     chunk: usize,
 ) -> (Decoded, Vec<(Position, usize, Notes)>) {
     let mut decoder = Decoder::new(from, preset);
+    decoder.set_encoding(encoding);
     let (mut decoded, mut restarts) = (Decoded::default(), Vec::new());
     let mut batch = Batch::default();
     let chunks = data[decoder.offset() as usize..].chunks(chunk);

@@ -84,6 +84,11 @@ impl Generation {
         self.known.gzip_len.is_some()
     }
 
+    /// Whether the file has room after its content, into which more may be written.
+    pub fn is_padded(&self) -> bool {
+        !self.is_gzip() && self.stat.is_some_and(|stat| stat.len > self.known.len())
+    }
+
     pub fn has_untaken(&self) -> bool {
         self.known.taken < self.known.len()
     }

@@ -5,6 +5,7 @@
 
 mod file;
 mod payload;
+mod unit;
 
 use std::collections::HashSet;
 use std::fs::File;
@@ -15,6 +16,7 @@ use std::time::Duration;
 use chrono::{DateTime, Datelike, Timelike};
 
 use self::file::{Fault, Header, JournalFile};
+pub(crate) use self::unit::Unit;
 use crate::batch::LossReason;
 use crate::binding::{Fate, Newcomer, Plan, Sighting};
 use crate::clock::Timers;
@@ -33,16 +35,8 @@ const MAX_DIRECTORY_ENTRIES: usize = 4096;
 /// A file without a valid header is taken to be in the making for this long.
 const CREATION_TIME: Duration = Duration::from_secs(1);
 
-/// `kubelet` means `kubelet.service`.
-pub(crate) fn full_unit_name(unit: &str) -> String {
-    const TYPES: &str = "service socket target device mount automount swap timer path slice scope";
-    match unit.rsplit_once('.') {
-        Some((_, end)) if TYPES.split(' ').any(|known| known == end) => unit.into(),
-        _ => format!("{unit}.service"),
-    }
-}
-
-/// The journal files in `directory` and in its subfolders that are named for a machine.
+/// The journal files in `directory` and in its subfolders that are named for a machine, or
+/// for one of its namespaces.
 pub(crate) fn list(directory: &Arc<Directory>, unit: &str) -> Result<Listing, Setback> {
     let mut listing = Listing::default();
     let mut queue = vec![Arc::clone(directory)];
@@ -54,7 +48,7 @@ pub(crate) fn list(directory: &Arc<Directory>, unit: &str) -> Result<Listing, Se
         };
         for child in children {
             let bytes = child.name.as_encoded_bytes();
-            if is_top && bytes.len() == 32 && bytes.iter().all(u8::is_ascii_hexdigit) {
+            if is_top && names_machine(bytes) {
                 queue.push(Directory::trusted(&next.path().join(&child.name)));
             } else if bytes.ends_with(b".journal") || bytes.ends_with(b".journal~") {
                 let name = file_name(&next, &child.name);
@@ -74,6 +68,15 @@ pub(crate) fn list(directory: &Arc<Directory>, unit: &str) -> Result<Listing, Se
         }
     }
     Ok(listing)
+}
+
+/// `<machine-id>` or `<machine-id>.<namespace>`.
+fn names_machine(name: &[u8]) -> bool {
+    name.split_at_checked(32).is_some_and(|(id, rest)| {
+        id.iter().all(u8::is_ascii_hexdigit)
+            && matches!(rest, [] | [b'.', _, ..])
+            && !rest.ends_with(b".journal")
+    })
 }
 
 /// Matches the listed files with the log's generations. Newcomers come oldest first.
@@ -168,6 +171,7 @@ fn sight(entry: Option<usize>, file: Arc<File>) -> io::Result<(Sighting, Option<
     let content = Content {
         print: Fingerprint { len, head, tail },
         open_line: Some(0),
+        encoding: Default::default(),
     };
     let sighting = Sighting {
         file: Some(file),
@@ -189,13 +193,13 @@ pub(crate) fn read(
 ) -> io::Result<Option<u64>> {
     let header = Header::read(file)?.ok_or(io::ErrorKind::UnexpectedEof)?;
     let mut journal = JournalFile::new(file, header, scratch);
-    let unit = full_unit_name(&log.key);
+    let unit = log.unit.get_or_init(|| Box::new(Unit::new(&log.key)));
     let (mut prefix, mut message) = (Vec::new(), Vec::new());
     for number in entries.clone() {
         let start = decoder.offset();
         let found = journal.find_entry(number);
         let is_found = found.is_ok();
-        let micros = found.and_then(|at| journal.message(at, &unit, out.max_line, &mut message));
+        let micros = found.and_then(|at| journal.message(at, unit, out.max_line, &mut message));
         match micros {
             Ok(None) => {}
             Ok(Some(micros)) if write_prefix(micros, &mut prefix).is_some() => {

@@ -33,6 +33,7 @@ mod listing;
 mod log;
 mod multiline;
 mod names;
+mod padding;
 mod piped;
 mod place;
 mod position;
@@ -42,6 +43,7 @@ mod record;
 mod settings;
 #[cfg(test)]
 mod tests;
+mod text;
 
 pub use batch::{Batch, CUT_SUFFIX, LossReason, LostBytes, Notes};
 pub use error::ReadError;
@@ -56,3 +58,4 @@ pub use place::{Found, Place, PodDir, find_empty_dirs, find_node_folders, find_p
 pub use position::Position;
 pub use reader::{Progress, Reader, Scratch};
 pub use settings::{Settings, Tail};
+pub use text::Flaw;

@@ -3,7 +3,7 @@
 mod advance;
 
 use std::fs::File;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use serde::{Deserialize, Serialize};
 
@@ -68,6 +68,8 @@ pub struct Log {
     pub(crate) is_stale: bool,
     /// The state changed outside a refresh.
     pub(crate) is_touched: bool,
+    /// What a journal's key selects, once it has been read.
+    pub(crate) unit: OnceLock<Box<journal::Unit>>,
 }
 
 impl Log {
@@ -186,6 +188,7 @@ impl Log {
             switched_at: 0,
             is_stale: false,
             is_touched: false,
+            unit: OnceLock::new(),
         }
     }
 

@@ -4,7 +4,9 @@ use std::io::{self, Cursor, ErrorKind, Read};
 
 use flate2::read::MultiGzDecoder;
 
+use crate::content::WINDOW;
 use crate::decoder::{Decoder, Output, Syntax};
+use crate::text::{Encoding, Flaw, UTF8_MARK};
 use crate::{Batch, Multiline, Position, Tail, record};
 
 const GZIP_MAGIC: [u8; 2] = [0x1f, 0x8b];
@@ -21,6 +23,8 @@ pub struct Piped<'a> {
     max_line: usize,
     last_time: i64,
     has_ended: bool,
+    encoding: Encoding,
+    flaw: Option<Flaw>,
 }
 
 impl<'a> Piped<'a> {
@@ -30,22 +34,32 @@ impl<'a> Piped<'a> {
         input: impl Read + 'a,
         multiline: Option<Multiline>,
     ) -> io::Result<Self> {
-        let mut buffer = vec![0; tail.settings.read_bytes];
+        let mut buffer = vec![0; tail.settings.read_bytes.next_multiple_of(2)];
         let mut input: Box<dyn Read + 'a> = Box::new(input);
         let mut head = read_past_first_line(&mut input, &mut buffer)?;
         if head.starts_with(&GZIP_MAGIC) {
             input = Box::new(MultiGzDecoder::new(Cursor::new(head).chain(input)));
             head = read_past_first_line(&mut input, &mut buffer)?;
         }
+        let (encoding, flaw) = (
+            Encoding::of(&head),
+            Flaw::of(&head[..head.len().min(WINDOW)], &head),
+        );
+        let mut text = head.strip_prefix(UTF8_MARK).unwrap_or(&head).to_vec();
+        if !encoding.is_bytes() {
+            encoding.decode_utf16(&head, &mut text);
+        }
+        let mut decoder = Decoder::new(Position::default(), multiline);
+        decoder.set_encoding(encoding);
         // An excerpt may start in the middle of a record, so the second line counts too.
-        let is_container = head
+        let is_container = text
             .split(|&byte| byte == b'\n')
             .take(2)
             .any(|line| record::parse(line, &mut Vec::new()).is_some());
         Ok(Self {
             input: Box::new(Cursor::new(head).chain(input)),
             buffer,
-            decoder: Decoder::new(Position::default(), multiline),
+            decoder,
             syntax: match is_container {
                 true => Syntax::Container,
                 false => Syntax::Plain,
@@ -53,7 +67,14 @@ impl<'a> Piped<'a> {
             max_line: tail.settings.max_line_bytes,
             last_time: 0,
             has_ended: false,
+            encoding,
+            flaw,
         })
+    }
+
+    /// Why the input will not give the lines that its writer meant, if its start shows that.
+    pub fn flaw(&self) -> Option<Flaw> {
+        self.flaw
     }
 
     /// Clears `batch` and fills it from one read, which may complete no line. False when the last
@@ -63,7 +84,10 @@ impl<'a> Piped<'a> {
         if self.has_ended {
             return Ok(false);
         }
-        let count = read_some(&mut self.input, &mut self.buffer)?;
+        let mut count = read_some(&mut self.input, &mut self.buffer)?;
+        if !count.is_multiple_of(self.encoding.unit_bytes()) {
+            count += read_some(&mut self.input, &mut self.buffer[count..=count])?;
+        }
         let mut out = Output {
             batch,
             syntax: self.syntax,

@@ -17,6 +17,7 @@ use crate::folder::RETRY_AFTER_RACE;
 use crate::generation::Known;
 use crate::gzip::Inflater;
 use crate::ledger::{Extent, Source};
+use crate::text::Encoding;
 use crate::{Log, Multiline, Position, journal};
 
 /// Bytes decompressed in one call on the way to a position inside a `.gz`.
@@ -185,7 +186,19 @@ impl Reader {
             offset: base + (offset - extent.start),
             len: extent.end - offset,
         };
-        let size = span.len.min(log.tail.settings.read_bytes as u64) as usize;
+        let encoding = match log.syntax {
+            Syntax::Plain => span.known.content.encoding,
+            _ => Encoding::Bytes,
+        };
+        self.decoder.set_encoding(encoding);
+        let unit = encoding.unit_bytes();
+        if !span.offset.is_multiple_of(unit as u64) {
+            // A version that knew no UTF-16 has stopped inside an LF.
+            self.decoder.skip_to(offset + 1, out);
+            return Ok(());
+        }
+        let most = log.tail.settings.read_bytes.next_multiple_of(unit);
+        let size = span.len.min(most as u64) as usize;
         let read = match span.known.gzip_len {
             _ if log.syntax == Syntax::Journal => self.read_journal(&span, log, scratch, out),
             Some(_) => self.read_gzip(&span, size, log, scratch, out),

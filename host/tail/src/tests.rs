@@ -9,3 +9,5 @@ mod model;
 mod plain;
 mod rig;
 mod rotation;
+mod text;
+mod traces;

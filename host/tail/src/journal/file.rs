@@ -9,6 +9,7 @@ use std::io;
 use std::os::unix::fs::FileExt;
 
 use super::payload;
+use super::unit::{Evidence, Unit};
 use crate::Scratch;
 
 const SIGNATURE: &[u8] = b"LPKSHHRH";
@@ -27,7 +28,7 @@ const ARRAY_ITEMS_AT: u64 = 24;
 const MAX_FIELDS: u64 = 4096;
 /// Each array is at least twice as long as the last.
 const MAX_ARRAYS: u32 = 1024;
-/// Enough for `_SYSTEMD_UNIT=` and the longest unit name.
+/// Enough for `OBJECT_SYSTEMD_UNIT=` and the longest unit name.
 const MAX_UNIT_FIELD: usize = 300;
 const MESSAGE: &[u8] = b"MESSAGE=";
 
@@ -137,12 +138,12 @@ impl<'a> JournalFile<'a> {
         }
     }
 
-    /// If the entry at `entry` is a message of `unit`, or systemd's about it, returns its time in
+    /// If the entry at `entry` is a message of `unit`, or one about it, returns its time in
     /// microseconds and puts its text, up to one byte over `max_len`, in `text`.
     pub fn message(
         &mut self,
         entry: u64,
-        unit: &str,
+        unit: &Unit,
         max_len: usize,
         text: &mut Vec<u8>,
     ) -> Result<Option<u64>, Fault> {
@@ -151,7 +152,7 @@ impl<'a> JournalFile<'a> {
         if count > MAX_FIELDS {
             return Err(Fault::Damaged);
         }
-        let (mut is_of_unit, mut names_unit, mut is_from_systemd) = (false, false, false);
+        let mut evidence = Evidence::default();
         // A compressed field's name is not known yet. Only long ones are compressed.
         let mut candidates = Vec::new();
         for item in 0..count {
@@ -163,12 +164,11 @@ impl<'a> JournalFile<'a> {
             if payload.compression != 0 || field.starts_with(MESSAGE) {
                 candidates.push(payload);
             }
-            is_of_unit |= field.strip_prefix(b"_SYSTEMD_UNIT=") == Some(unit.as_bytes());
-            names_unit |= field.strip_prefix(b"UNIT=") == Some(unit.as_bytes());
-            is_from_systemd |= field == b"_PID=1";
+            if payload.compression == 0 {
+                evidence.add(unit, field);
+            }
         }
-        // Any process can set `UNIT`, but none can forge the fields with an underscore.
-        if !(is_of_unit || names_unit && is_from_systemd) {
+        if !evidence.is_enough() {
             return Ok(None);
         }
         candidates.sort_by_key(|payload| payload.compression != 0);

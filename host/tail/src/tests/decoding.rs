@@ -256,14 +256,23 @@ fn random_input_decodes_alike_at_any_buffer_size_and_restart() {
         &docker_lines(0..1),
     ];
     let long = "é".repeat(100);
-    let mut texts = vec!["", "\0\0\0", "{", "text", "twenty bytes of text", &long];
+    let mut texts = vec![
+        "",
+        "\0\0\0",
+        "{",
+        "text",
+        "\u{feff}",
+        "ERROR",
+        "twenty bytes of text",
+        &long,
+    ];
     texts.extend(
         JAVA.lines()
             .chain(PYTHON.lines())
             .chain(GO.lines())
             .chain(docker),
     );
-    for seed in 0..60 {
+    for seed in 0..30 {
         let mut random = fastrand::Rng::with_seed(seed);
         let mut data = String::new();
         for _ in 0..random.usize(..25) {
@@ -274,5 +283,6 @@ fn random_input_decodes_alike_at_any_buffer_size_and_restart() {
         }
         println!("seed {seed}");
         decode_for_fuzzing(data.as_bytes());
+        decode_for_fuzzing(&utf16(&data, u16::to_le_bytes));
     }
 }

@@ -224,3 +224,67 @@ fn a_file_that_is_no_journal_is_reported_once() {
     assert!(rig.messages().is_empty());
     assert_eq!(rig.notes.gaps, 1);
 }
+
+#[test]
+#[ignore = "needs systemd-journal-remote and journalctl: run `cargo xtask e2e`"]
+fn a_unit_gives_what_journalctl_gives() {
+    let dump = "MESSAGE_ID=fc2e22bc6ee647b6b90729ab34a250b1 COREDUMP_UNIT=web.service";
+    let own = |unit: &str| format!("_SYSTEMD_UNIT={unit}.service _SYSTEMD_SLICE=shop.slice");
+    let fields = [
+        &own("web"),
+        &own("web"),
+        &own("web"),
+        "UNIT=web.service _PID=1",
+        &format!("{dump} _UID=0"),
+        "OBJECT_SYSTEMD_UNIT=web.service _UID=0",
+        &own("worker@1"),
+        &own("worker@2"),
+        "UNIT=web.service _PID=7 _UID=0",
+        "OBJECT_SYSTEMD_UNIT=web.service _UID=1000",
+        &format!("{dump} _UID=1000"),
+        "COREDUMP_UNIT=web.service _UID=0",
+        r"_SYSTEMD_UNIT=mnt-a\x2db.mount",
+    ];
+    let numbered = |(number, fields): (usize, &str)| {
+        entry(
+            number,
+            &format!("{}\nMESSAGE={number}", fields.replace(' ', "\n")),
+        )
+    };
+    let export: String = fields.into_iter().enumerate().map(numbered).collect();
+    for (unit, count) in [
+        ("web", 6),
+        ("worker@*", 2),
+        ("shop.slice", 5),
+        ("worker@[2-9].service", 1),
+        ("w*", 8),
+        ("sho?.*", 5),
+        (r"mnt-a\x2d*", 1),
+        ("worker@?", 0),
+    ] {
+        let mut rig = Rig::new(settings(4096), |dir| Place::Journal {
+            dir,
+            unit: unit.into(),
+        });
+        write_as(&rig.path("system.journal"), true, export.as_bytes());
+        let mut journalctl = Command::new("journalctl");
+        let shown = journalctl
+            .args(["-q", "-o", "cat", "-u", unit, "-D"])
+            .arg(&rig.dir);
+        let shown = String::from_utf8(shown.output().unwrap().stdout).unwrap();
+        assert_eq!(shown.lines().count(), count, "{unit}");
+        rig.expect(shown.lines());
+    }
+}
+
+#[test]
+#[ignore = "needs systemd-journal-remote: run `cargo xtask e2e`"]
+fn a_namespaces_folder_is_read_like_the_machines() {
+    let mut rig = journal(settings(4096));
+    write(&rig, 0..5);
+    rig.expect(numbered(0..5));
+    let path = rig.path(LIVE.replace('/', ".audit/"));
+    fs::create_dir(path.parent().unwrap()).unwrap();
+    write_as(&path, true, entries(5..10).as_bytes());
+    rig.expect(numbered(5..10));
+}

@@ -269,6 +269,12 @@ pub fn gzip(bytes: impl AsRef<[u8]>) -> Vec<u8> {
     encoder.finish().unwrap()
 }
 
+/// With a byte-order mark.
+pub fn utf16(text: &str, order: fn(u16) -> [u8; 2]) -> Vec<u8> {
+    let units = [0xFEFF].into_iter().chain(text.encode_utf16());
+    units.flat_map(order).collect()
+}
+
 /// CRI lines from the parts after their time, such as `stdout F text`.
 pub fn cri(records: &[&str]) -> String {
     records
