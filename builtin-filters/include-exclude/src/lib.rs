@@ -1,4 +1,5 @@
-//! The built-in filter: a rule's `include` and `exclude`, with the meaning that they have in Go.
+//! The built-in filter: a rule's `include` and `exclude`, with the meaning that they have in Go,
+//! except that `$` allows for a CR.
 //!
 //! | Module | Job |
 //! |---|---|

@@ -125,6 +125,9 @@ impl<'p> Parser<'p> {
                 let set = self.set_reader().literal(c.into())?;
                 self.push_set(set);
             }
+        } else if self.cursor.eat("$") {
+            let piece = Piece::leaf(self.line_end(), Shape::Other);
+            self.body.sequence.push(piece);
         } else if let Some(look) = self.look() {
             let piece = Piece::leaf(Node::Look(look), Shape::Other);
             self.body.sequence.push(piece);
@@ -165,15 +168,29 @@ impl<'p> Parser<'p> {
             .push(Piece::leaf(Node::Set(index), shape));
     }
 
+    /// Unlike in Go, `$` also matches before the CR of a line that ends in CRLF.
+    fn line_end(&mut self) -> Node {
+        let (set, next_index) = (CharSet::new(vec![(0x0d, 0x0d)]), self.set_indexes.len());
+        let index = *self.set_indexes.entry(set).or_insert(next_index);
+        let carriage_return = Node::Repeat {
+            node: Box::new(Node::Set(index)),
+            min: 0,
+            max: Some(1),
+        };
+        let end = match self.flags.multi_line {
+            true => Look::EndLF,
+            false => Look::End,
+        };
+        Node::Concat(vec![carriage_return, Node::Look(end)])
+    }
+
     fn look(&mut self) -> Option<Look> {
-        let (start, end) = if self.flags.multi_line {
-            (Look::StartLF, Look::EndLF)
-        } else {
-            (Look::Start, Look::End)
+        let start = match self.flags.multi_line {
+            true => Look::StartLF,
+            false => Look::Start,
         };
         let looks = [
             ("^", start),
-            ("$", end),
             (r"\A", Look::Start),
             (r"\z", Look::End),
             (r"\b", Look::WordAscii),

@@ -23,6 +23,7 @@ const ATOMS: &[(&str, &[&[u8]])] = &[
     (":", &[b":"]),
     (r"\.", &[b"."]),
     (r"\n", &[b"\n"]),
+    (r"\r?", &[b"\r", b""]),
     (r"\x00", &[b"\0"]),
     (r"\d", &[b"0", b"7", b"9", b"/"]),
     (r"\s", &[b" ", b"\n"]),
@@ -210,6 +211,33 @@ fn a_match_is_found_at_every_offset() {
             let lines = Lines::from([&" ".repeat(offset), text]);
             assert_eq!(matches_by_every_path(pattern, &mut matcher, &lines), [1]);
         }
+    }
+}
+
+#[test]
+fn a_dollar_matches_before_the_cr_that_ends_a_line() {
+    let lines = Lines::from([
+        "state 6",
+        "state 6\r",
+        "state 6\r7",
+        "6\r\r",
+        "\r",
+        "6\r\nat",
+    ]);
+    for (pattern, expected) in [
+        ("state 6$", &[0, 1][..]),
+        ("(6$|7$)", &[0, 1, 2]),
+        (r"6\r$", &[1, 3]),
+        (r"6\z", &[0]),
+        ("^$", &[4]),
+        ("(?m)6$", &[0, 1, 5]),
+    ] {
+        let mut matcher = Matcher::new(pattern).unwrap();
+        assert_eq!(
+            matches_by_every_path(pattern, &mut matcher, &lines),
+            expected,
+            "{pattern}"
+        );
     }
 }
 
