@@ -1,5 +1,7 @@
 //! The kubelet's rotation, with rules that keep up and rules that do not.
 
+mod logrotate;
+
 use std::fs;
 
 use pincer_testbed::node::{Node, append, now};

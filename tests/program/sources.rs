@@ -1,5 +1,8 @@
 //! Each kind of log, through the whole agent.
 
+mod files;
+mod text;
+
 use std::fs;
 use std::io::Write;
 use std::os::unix::fs::symlink;

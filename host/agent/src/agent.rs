@@ -18,7 +18,7 @@ use tokio::sync::oneshot;
 use xxhash_rust::xxh3::xxh3_64;
 
 use crate::committer::{CommitSignal, Committer};
-use crate::discovery::{Kind, Listings};
+use crate::discovery::{Kind, Listings, family};
 use crate::output::SpoolOutput;
 use crate::pipeline::{Environment, Message, Saved, Worker};
 use crate::quota::Quota;
@@ -425,11 +425,11 @@ impl Drop for Agent {
     }
 }
 
-/// Deals folders out to the workers by their keys.
+/// Deals folders out to the workers. Those that may take over each other's logs stay together.
 fn partition<T>(folders: BTreeMap<String, T>, workers: usize) -> Vec<BTreeMap<String, T>> {
     let mut parts: Vec<_> = (0..workers).map(|_| BTreeMap::new()).collect();
     for (key, folder) in folders {
-        parts[(xxh3_64(key.as_bytes()) % workers as u64) as usize].insert(key, folder);
+        parts[(xxh3_64(family(&key).as_bytes()) % workers as u64) as usize].insert(key, folder);
     }
     parts
 }

@@ -3,15 +3,16 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+
 use std::sync::mpsc::{self, Receiver};
 use std::time::{Duration, Instant};
 
 use pincer_rules::{Clock, NodeCounters, Plan, Plans, RateLimit};
 use pincer_spec::{EMPTY_DIR_CONTAINER, SourceType};
-use pincer_tail::{Found, Place, PodDir, find_empty_dirs, find_node_folders, find_pods};
+use pincer_tail::{Found, Notice, Place, PodDir, find_empty_dirs, find_node_files, find_pods};
 use serde::{Deserialize, Serialize};
 
+use crate::notices::Notices;
 use crate::settings::Settings;
 use crate::watches::{Notifier, Subscription, Watches};
 
@@ -66,7 +67,9 @@ pub(crate) struct Discovery {
     appeared: HashMap<PathBuf, Option<Instant>>,
     /// Whether the last scan saw all pods. If not, one that the next finds may be an old one.
     has_seen_pods: bool,
-    skipped: u64,
+    /// Those of the last scan.
+    noticed: BTreeSet<Notice>,
+    notices: Notices,
     complaints: RateLimit,
 }
 
@@ -100,7 +103,8 @@ impl Discovery {
             listed: None,
             appeared: HashMap::new(),
             has_seen_pods: false,
-            skipped: 0,
+            noticed: BTreeSet::new(),
+            notices: Notices::default(),
             complaints: RateLimit::default(),
         }
     }
@@ -133,18 +137,9 @@ impl Discovery {
         if self.kind == Kind::Files {
             found.add_node_sources(&self.settings, &plan);
         }
-        if found.skipped > self.skipped {
-            self.counters
-                .skipped_files
-                .fetch_add(found.skipped - self.skipped, Relaxed);
-            if self.complaints.allows() {
-                tracing::warn!(
-                    entries = found.skipped,
-                    "some folders are too large or too deep to search whole; logs in the rest of them are not read"
-                );
-            }
-        }
-        self.skipped = found.skipped;
+        let new = found.notices.difference(&self.noticed).cloned().collect();
+        self.notices.report(&self.counters, new, self.clock.now());
+        self.noticed = found.notices;
         if self.watches.update(&mut self.subscription, found.watch) {
             self.subscription.notifier.notify(true);
         }
@@ -187,7 +182,7 @@ impl Discovery {
 struct Scan {
     listings: Listings,
     watch: BTreeSet<PathBuf>,
-    skipped: u64,
+    notices: BTreeSet<Notice>,
 }
 
 impl Scan {
@@ -254,7 +249,7 @@ impl Scan {
             .flat_map(|selector| selector.node_files(cluster))
             .collect::<BTreeSet<_>>()
         {
-            self.add(find_node_folders(glob), &Owner::default(), None);
+            self.add(find_node_files(glob), &Owner::default(), None);
         }
         for unit in selectors()
             .flat_map(|selector| selector.journal_units(cluster))
@@ -283,7 +278,7 @@ impl Scan {
     }
 
     fn add(&mut self, found: Found, owner: &Owner, appeared: Option<Instant>) {
-        self.skipped += found.skipped;
+        self.notices.extend(found.notices);
         self.watch.extend(found.watch);
         for place in found.places {
             let key = match &place {
@@ -294,9 +289,7 @@ impl Scan {
                         escape(&PathBuf::from_iter(volume.file_name()).join(subfolder))
                     )
                 }
-                Place::NodeFiles { dir, name_glob } => {
-                    format!("nodefile{}", escape(&dir.join(name_glob)))
-                }
+                Place::NodeFiles { dir, glob } => format!("nodefile{}", escape(&dir.join(glob))),
                 Place::Container { .. } | Place::Journal { .. } => continue,
             };
             self.listings.insert(
@@ -308,6 +301,18 @@ impl Scan {
                 },
             );
         }
+    }
+}
+
+/// What the keys of folders that can hold the same files have in common.
+pub(crate) fn family(key: &str) -> &str {
+    match key.split_once('/') {
+        Some(("emptydir", _)) => key
+            .match_indices('/')
+            .nth(2)
+            .map_or(key, |(at, _)| &key[..at]),
+        _ if key.starts_with("nodefile") => key.rsplit('/').next().unwrap_or(key),
+        _ => key,
     }
 }
 

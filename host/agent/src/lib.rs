@@ -4,7 +4,7 @@
 //! `pincer-rules` keeps the plan of running rules, and `pincer-delivery` sends what the spool has
 //! committed. Here, each module imports only those above it:
 //!
-//! - `settings`, `shutdown`, `liveness` and `watches` are small shared parts.
+//! - `settings`, `shutdown`, `liveness`, `notices` and `watches` are small shared parts.
 //! - `discovery` finds the folders that hold logs.
 //! - `pipeline` is the workers: they read batches, filter them in the sandbox and move cursors.
 //! - `committer` makes the commits.
@@ -20,6 +20,7 @@ mod discovery;
 mod liveness;
 #[cfg(test)]
 mod model;
+mod notices;
 mod output;
 mod pipeline;
 mod quota;

@@ -105,8 +105,11 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
             let (origin, multiline) = args.pretence.origin(path, &pods);
             let mut log = open_log(&tail, path, multiline)?;
             let (mut readers, mut batch) = (trial.open(&origin), Batch::default());
+            readers.choose_presets(&mut log);
             while log.read(&mut batch).with_context(|| unreadable(path))? {
-                trial.offer(&mut readers, &batch, &mut |found| report.line(&found))?;
+                trial.offer(&mut readers, (&batch, log.preset()), &mut |found| {
+                    report.line(&found)
+                })?;
                 report.flush()?;
             }
             trial.close(readers);
@@ -134,7 +137,11 @@ pub fn open_log(
         );
         Box::new(File::open(path).with_context(|| unreadable(path))?)
     };
-    Piped::open(tail, input, multiline).with_context(|| unreadable(path))
+    let log = Piped::open(tail, input, multiline).with_context(|| unreadable(path))?;
+    if let Some(flaw) = log.flaw() {
+        tracing::warn!("{}: {flaw}", path.display());
+    }
+    Ok(log)
 }
 
 pub fn unreadable(path: &Path) -> String {

@@ -23,7 +23,7 @@ use crate::version::Version;
 
 const RETRY: Duration = Duration::from_secs(10);
 /// A metric rule counts lines this much older than itself, to cover the time it took to arrive.
-const METRIC_LOOKBACK: TimeDelta = TimeDelta::seconds(10);
+pub(crate) const METRIC_LOOKBACK: TimeDelta = TimeDelta::seconds(10);
 
 pub(crate) struct Registration {
     pub stored: StoredRule,

@@ -13,6 +13,7 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use crate::modules::{Refusal, WatchedNamespaces, WatchedSecret};
 use crate::program::{Namer, Program};
+use crate::registration::METRIC_LOOKBACK;
 
 /// What stays watched for as long as a version lives.
 #[derive(Default)]
@@ -48,6 +49,12 @@ pub struct Version {
 }
 
 impl Version {
+    /// When a metric rule came. Its `since` is a little earlier.
+    pub fn arrived(&self) -> Option<i64> {
+        let since = self.since.filter(|_| self.rule.export.is_none())?;
+        since.checked_add(METRIC_LOOKBACK.num_nanoseconds()?)
+    }
+
     /// One that delivers nothing.
     pub fn new(rule: Rule, program: Program, since: Option<i64>, activated: Instant) -> Self {
         Self {

@@ -23,6 +23,8 @@ pub struct Rule {
     pub include: Option<String>,
     pub exclude: Option<String>,
     pub modules: Vec<ModuleUse>,
+    /// The name of a preset.
+    pub multiline: Option<String>,
     /// `None` for a metric rule.
     pub export: Option<Export>,
 }

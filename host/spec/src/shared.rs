@@ -61,6 +61,7 @@ impl SharedDestination {
             include: None,
             exclude: None,
             modules: Vec::new(),
+            multiline: None,
             export: Some(Export {
                 interval: LEAST_BUCKET_INTERVAL,
                 format: self.format.unwrap_or_default(),

@@ -3,6 +3,7 @@
 use std::fs::File;
 use std::io;
 use std::os::unix::fs::FileExt;
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
@@ -34,6 +35,13 @@ pub(crate) struct Content {
     pub encoding: Encoding,
 }
 
+pub(crate) struct Text {
+    pub content: Content,
+    /// The first `WINDOW` bytes.
+    pub head: Arc<[u8]>,
+    pub flaw: Option<Flaw>,
+}
+
 impl Content {
     /// `head` and `tail` are the windows at the ends of `len` bytes.
     pub fn new(len: u64, head: &[u8], tail: &[u8]) -> Self {
@@ -55,28 +63,31 @@ impl Content {
 
     /// The same for a plain file of `size` bytes. NULs at its end are room for more, and half a
     /// unit of UTF-16 is yet to be completed, so neither is content.
-    pub fn read_text(file: &File, size: u64) -> io::Result<(Self, Option<Flaw>)> {
+    pub fn read_text(file: &File, size: u64) -> io::Result<Text> {
         let judge = |len| {
             with_ends(file, len, |head, tail| {
-                (
-                    Self::new(len, head, tail),
-                    Flaw::of(head, tail),
-                    tail.last() == Some(&0),
-                )
+                let text = Text {
+                    content: Self::new(len, head, tail),
+                    head: head.into(),
+                    flaw: Flaw::of(head, tail),
+                };
+                (text, tail.last() == Some(&0))
             })
         };
-        let (content, flaw, ends_in_nul) = judge(size)?;
-        let end = if ends_in_nul {
-            padding::start(file, size)?
-        } else {
-            size
+        let (text, ends_in_nul) = judge(size)?;
+        let end = match ends_in_nul {
+            true => padding::start(file, size)?,
+            false => size,
         };
-        let unit = content.encoding.unit_bytes() as u64;
+        let unit = text.content.encoding.unit_bytes() as u64;
         let len = end.next_multiple_of(unit).min(size / unit * unit);
-        match len == size {
-            true => Ok((content, flaw)),
-            false => judge(len).map(|(content, flaw, _)| (content, flaw)),
-        }
+        // It may be half of a byte-order mark.
+        let len = if matches!(*text.head, [0xFE | 0xFF]) {
+            0
+        } else {
+            len
+        };
+        Ok(if len == size { text } else { judge(len)?.0 })
     }
 
     /// Where the last whole line ends, if that is known.

@@ -9,6 +9,14 @@ pub struct ReadError {
     pub cause: io::Error,
 }
 
+impl ReadError {
+    /// For the target of a link that leads nowhere.
+    pub(crate) fn not_mounted(path: PathBuf) -> Self {
+        let cause = io::ErrorKind::NotFound.into();
+        Self { path, cause }
+    }
+}
+
 fn mend(cause: &io::Error) -> &'static str {
     match cause.kind() {
         io::ErrorKind::PermissionDenied => "; run the agent as a user that may read it",

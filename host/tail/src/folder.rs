@@ -1,22 +1,31 @@
-//! Follows one directory: lists it, binds its files to generations, and advances its logs.
+//! Follows one place: lists it, binds its files to generations, and advances its logs.
 
-use std::collections::{BTreeMap, HashMap};
+mod copies;
+mod notices;
+mod room;
+mod state;
+
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use serde::{Deserialize, Serialize};
-
-use crate::binding::{Binder, Newcomer, Plan, SeenCopy, Sighting};
-use crate::clock::{Nanos, Timers};
+pub use self::state::FolderState;
+use crate::batch::LossReason;
+use crate::binding::{Binder, Fate, Newcomer, Plan, SeenCopy};
+use crate::clock::{FILE_CLOCK_TICK, Nanos, Timers, nanos};
+use crate::compressed::Measurer;
 use crate::decoder::Syntax;
 use crate::directory::Directory;
 use crate::error::{ReadError, Setback};
 use crate::generation::Generation;
-use crate::listing::{Followed, Layout, Listing};
+use crate::listing::{Entry, Followed, Listing};
 use crate::log::{Log, LogState};
-use crate::names::{Age, compile_glob};
+use crate::names::{self, Age};
+use crate::notice::{Notice, Reason};
+use crate::retired::Retired;
+use crate::tree::Layout;
 use crate::{Place, Tail, journal, rebinding};
 
 /// Tries at a consistent view of a directory in one refresh.
@@ -25,16 +34,10 @@ pub(crate) const RETRY_AFTER_RACE: Duration = Duration::from_millis(20);
 const RETRY_AFTER_ERROR: Duration = Duration::from_secs(1);
 /// A directory is listed at least this often, for file systems with coarse or cached times.
 const RELIST_NANOS: Nanos = 30_000_000_000;
-/// A file that keeps growing in step with another is held at most this many `copy_hold`s.
-const MAX_COPY_HOLDS: u32 = 6;
-
-/// What a [`Folder`] needs in order to give its logs' offsets the same meaning after a restart.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct FolderState {
-    logs: BTreeMap<String, LogState>,
-    /// The directory has been listed before, so rotated files that turn up are not history.
-    is_known: bool,
-}
+/// Only a listing shows that a retired or waiting file has grown.
+const RELIST_CROWDED_NANOS: Nanos = 1_000_000_000;
+/// Watches are the node's, so a tenant's other folders are only rescanned.
+const MAX_VOLUME_WATCHES: usize = 32;
 
 /// The outcome of [`Folder::refresh`].
 #[derive(Debug, Default)]
@@ -45,14 +48,18 @@ pub struct Refresh {
     pub again_in: Option<Duration>,
     /// The directory does not exist. Its logs may still have data to drain.
     pub gone: bool,
-    /// How many files are not followed at present, because of their kind, a cap or permissions.
-    pub skipped: u64,
+    /// Those that did not hold at the last refresh.
+    pub notices: Vec<Notice>,
+    /// Some log has gained a [`link path`](Log::link_paths).
+    pub has_new_links: bool,
+    /// It has stopped part-way through a large compressed file, and goes on at the next refresh.
+    pub is_unpacking: bool,
     pub error: Option<ReadError>,
     /// Every file was seen. If not, a log that a later refresh finds may be an old one.
     pub is_complete: bool,
 }
 
-/// One directory with its logs.
+/// One place with its logs.
 #[derive(Debug)]
 pub struct Folder {
     tail: Tail,
@@ -62,9 +69,14 @@ pub struct Folder {
     layout: Result<Layout, globset::Error>,
     logs: BTreeMap<String, Log>,
     is_known: bool,
+    first_look: Option<Nanos>,
+    retired: Retired,
     listing: Listing,
     listed_at: Nanos,
-    copies: HashMap<u64, SeenCopy>,
+    copies: HashMap<(u64, u64), SeenCopy>,
+    measurer: Measurer,
+    /// The hashes of the notices that hold: the listing's, and the others.
+    noticed: [Vec<u64>; 2],
     /// The last refresh left nothing to do unless a listed file changes.
     is_at_rest: bool,
     reported: FolderState,
@@ -78,10 +90,7 @@ impl Folder {
             Place::EmptyDir { volume, subfolder } => {
                 (Directory::beneath(volume, subfolder), Ok(Layout::EmptyDir))
             }
-            Place::NodeFiles { dir, name_glob } => {
-                let layout = compile_glob(name_glob).map(Layout::NodeFiles);
-                (Directory::trusted(dir), layout)
-            }
+            Place::NodeFiles { dir, glob } => (Directory::trusted(dir), Layout::node_files(glob)),
             Place::Journal { dir, .. } => (Directory::trusted(dir), Ok(Layout::Journal)),
         };
         let saved = saved.unwrap_or_default();
@@ -92,9 +101,13 @@ impl Folder {
             layout,
             logs: BTreeMap::new(),
             is_known: saved.is_known,
+            first_look: saved.first_look,
+            retired: saved.retired.clone(),
             listing: Listing::default(),
             listed_at: 0,
             copies: HashMap::new(),
+            measurer: Measurer::default(),
+            noticed: Default::default(),
             is_at_rest: false,
             reported: saved.clone(),
         };
@@ -132,9 +145,14 @@ impl Folder {
         let mut timers = Timers::new(now);
         let mut refresh = Refresh::default();
         let mut outcome = Err(Setback::Raced);
+        let mut measurer = std::mem::take(&mut self.measurer);
+        measurer.begin_look();
         for _ in 0..ATTEMPTS {
-            outcome = self.try_refresh(&mut timers, &mut refresh);
-            if outcome.is_err() {
+            outcome = self.try_refresh(&mut measurer, &mut timers, &mut refresh);
+            if measurer.is_spent() && outcome.is_err() {
+                self.is_at_rest = false;
+                break;
+            } else if outcome.is_err() {
                 self.is_at_rest = false;
                 self.listed_at = 0;
             }
@@ -142,32 +160,37 @@ impl Folder {
                 break;
             }
         }
+        refresh.is_unpacking = measurer.is_spent() && outcome.is_err();
+        self.measurer = measurer;
         let mut may_differ = matches!(outcome, Ok(true));
         match outcome {
             Ok(_) => {
                 refresh.gone = self.listing.is_gone;
-                refresh.is_complete = refresh.error.is_none();
+                refresh.is_complete = refresh.error.is_none() && self.listing.waiting_count == 0;
             }
             Err(Setback::Raced) => timers.wake_in(RETRY_AFTER_RACE),
             Err(Setback::Failed(error)) => {
-                timers.wake_in(RETRY_AFTER_ERROR);
+                // Nobody mounts a disk within a second.
+                if error.cause.kind() != io::ErrorKind::NotFound {
+                    timers.wake_in(RETRY_AFTER_ERROR);
+                }
                 refresh.error = Some(error);
             }
         }
         for log in self.logs.values_mut() {
             may_differ |= std::mem::take(&mut log.is_touched);
+            refresh.has_new_links |= std::mem::take(&mut log.has_new_alias);
         }
         if may_differ {
             let state = self.state();
             refresh.changed = state != self.reported;
             self.reported = state;
         }
-        refresh.skipped += self.listing.skipped;
         refresh.again_in = timers.next;
         refresh
     }
 
-    /// The logs with their keys: a container's run number, a file's name, or the unit.
+    /// The logs with their keys: a container's run number, a file's path, or the unit.
     pub fn logs_mut(&mut self) -> impl Iterator<Item = (&str, &mut Log)> {
         let logs = self.logs.iter_mut().filter(|(_, log)| !log.is_forgotten);
         logs.map(|(key, log)| (key.as_str(), log))
@@ -189,7 +212,17 @@ impl Folder {
 
     /// The directories whose changes call for a refresh. A refresh can change them.
     pub fn watch_dirs(&self) -> Vec<PathBuf> {
-        let listed = self.listing.directories.iter().map(|(dir, _)| dir.path());
+        let used: HashSet<_> = (self.listing.entries.iter())
+            .map(|it| Arc::as_ptr(&it.name.directory))
+            .collect();
+        let is_used = |directory| used.contains(&Arc::as_ptr(directory));
+        let mut listed = Vec::from_iter(&self.listing.directories);
+        listed.retain(|it| !it.is_aside || is_used(&it.directory));
+        if self.directory.is_untrusted() {
+            listed.sort_by_key(|it| !is_used(&it.directory));
+            listed.truncate(MAX_VOLUME_WATCHES);
+        }
+        let listed = listed.into_iter().map(|it| it.directory.path());
         let mut dirs: Vec<_> = listed.chain([self.directory.path()]).collect();
         dirs.sort();
         dirs.dedup();
@@ -204,47 +237,98 @@ impl Folder {
         FolderState {
             logs: logs.collect(),
             is_known: self.is_known,
+            first_look: self.first_look,
+            retired: self.retired.clone(),
         }
     }
 
     /// Returns whether anything had to be looked into.
-    fn try_refresh(&mut self, timers: &mut Timers, refresh: &mut Refresh) -> Result<bool, Setback> {
+    fn try_refresh(
+        &mut self,
+        measurer: &mut Measurer,
+        timers: &mut Timers,
+        refresh: &mut Refresh,
+    ) -> Result<bool, Setback> {
         let layout = self.layout.as_ref().map_err(|error| {
             let cause = io::Error::new(io::ErrorKind::InvalidInput, error.clone());
             Setback::at(self.directory.path(), cause)
         })?;
-        let is_recent = (0..RELIST_NANOS).contains(&(timers.now - self.listed_at));
+        let relist = match self.retired.is_empty() && self.listing.waiting_count == 0 {
+            true => RELIST_NANOS,
+            false => RELIST_CROWDED_NANOS,
+        };
+        let is_recent = (0..relist).contains(&(timers.now - self.listed_at));
         let may_reuse = is_recent && self.logs.values().all(|log| !log.is_stale);
-        match may_reuse.then(|| self.listing.update(layout)).flatten() {
+        match may_reuse.then(|| self.listing.update()).flatten() {
             Some(false) if self.is_at_rest => return Ok(false),
             Some(_) => {}
             None => {
-                self.listing = self.list(layout)?;
+                self.listing = self.list(layout, timers.now)?;
                 self.listed_at = timers.now;
             }
         }
-        let binder = Binder {
-            logs: &self.logs,
-            entries: &self.listing.entries,
-            copies: &self.copies,
-            syntax: self.syntax(),
-            skips_history: self.skips_history(),
-        };
+        // Its files are not gone, and their positions must last until they are back.
+        if let Some(target) = self
+            .listing
+            .is_gone
+            .then(|| self.place.unmounted_target())
+            .flatten()
+        {
+            return Err(Setback::Failed(ReadError::not_mounted(target)));
+        }
         let mut plan = match &self.place {
             Place::Journal { unit, .. } => {
-                journal::plan(self.logs.get(unit), binder.entries, timers)?
+                journal::plan(self.logs.get(unit), &self.listing.entries, timers)?
             }
-            _ => binder.plan()?,
+            _ => Binder {
+                logs: &self.logs,
+                entries: &self.listing.entries,
+                copies: &self.copies,
+                retired: &self.retired,
+                syntax: self.syntax(),
+                is_history: &|entry| self.is_history(entry),
+                grace: self.tail.settings.rotation_grace,
+                measurer,
+                timers,
+            }
+            .plan()?,
         };
         if plan.needs_second_listing || plan.has_losses() {
-            let second = self.list(layout)?;
-            if !second.agrees_with(&self.listing) {
+            let is_strict = self.syntax() != Syntax::Plain || plan.has_losses();
+            if !self
+                .list(layout, timers.now)?
+                .agrees_with(&self.listing, is_strict)
+            {
                 return Err(Setback::Raced);
             }
         }
-        refresh.skipped = plan.refused.len() as u64;
+        let cap = layout.caps().files;
+        let mut notices = std::mem::take(&mut plan.notices);
+        let too_large = std::mem::take(&mut plan.too_large);
+        let too_large: Vec<_> = too_large
+            .into_iter()
+            .map(|at| self.listing.entries[at].clone())
+            .collect();
+        notices.extend(
+            too_large
+                .iter()
+                .map(|it| Reason::TooLarge.at(it.name.path())),
+        );
+        notices.extend(
+            plan.refused
+                .iter()
+                .map(|it| Reason::Unreadable(it.cause.kind()).at(it.path.clone())),
+        );
         refresh.error = plan.refused.pop().or_else(|| self.listing.dangling_error());
         self.apply(plan, timers);
+        measurer.retain(|id| {
+            self.copies.contains_key(id) || too_large.iter().any(|it| it.stat.id() == *id)
+        });
+        if self.syntax() == Syntax::Plain {
+            self.note_unreadable(&too_large);
+            self.make_room(cap, timers);
+        }
+        refresh.notices = self.keep_new(notices);
 
         let is_at_rest = |g: &Generation| g.is_verified && g.name.is_some() && !g.is_padded();
         let mut generations = self.logs.values().flat_map(|log| &log.generations);
@@ -257,17 +341,26 @@ impl Folder {
     }
 
     fn apply(&mut self, plan: Plan, timers: &mut Timers) {
+        let mut truncated = HashSet::new();
         for (log, fates) in self.logs.values_mut().zip(plan.fates) {
+            if (fates.iter()).any(|fate| matches!(fate, Fate::Gone(LossReason::Truncated))) {
+                truncated.insert(log.key.clone());
+            }
             rebinding::rebind(log, fates, &self.listing.entries, timers.now);
         }
-        let mut newcomers = self.hold_copies(plan.newcomers, timers);
+        self.sort_out_waiting();
+        let mut newcomers = self.hold_copies(plan.newcomers, &truncated, timers);
         if self.syntax() != Syntax::Journal {
             self.sort_oldest_first(&mut newcomers);
         }
         for newcomer in newcomers {
-            self.adopt(newcomer.sighting, timers.now);
+            self.adopt(newcomer, timers.now);
         }
         self.is_known = true;
+        if self.syntax() == Syntax::Plain {
+            // It is compared with the times of files, so it is the system's.
+            (self.first_look).get_or_insert_with(|| nanos(SystemTime::now()) - FILE_CLOCK_TICK);
+        }
 
         let run = |key: &str| key.parse::<u64>().ok();
         let is_container = matches!(self.place, Place::Container { .. });
@@ -281,42 +374,6 @@ impl Folder {
         self.drop_forgotten();
     }
 
-    /// Sets aside the newcomers that look like copies, and returns the others.
-    fn hold_copies(&mut self, mut newcomers: Vec<Newcomer>, timers: &mut Timers) -> Vec<Newcomer> {
-        let earlier = std::mem::take(&mut self.copies);
-        let hold = self.tail.settings.copy_hold;
-        newcomers.retain(
-            |Newcomer {
-                 sighting, copy_of, ..
-             }| {
-                let (Some(of), Some(index)) = (copy_of.clone(), sighting.entry) else {
-                    return true;
-                };
-                let stat = sighting.stat;
-                let first_seen = earlier
-                    .get(&stat.inode)
-                    .map_or(timers.now, |c| c.first_seen);
-                // Under a rotated name it could only ever repeat its log, so it is held for good.
-                let is_own_log = self.listing.entries[index].is_live()
-                    && (timers.has_passed(stat.changed_at, hold)
-                        || timers.has_passed(first_seen, hold.saturating_mul(MAX_COPY_HOLDS)));
-                if !is_own_log {
-                    let print = sighting.content.print;
-                    self.copies.insert(
-                        stat.inode,
-                        SeenCopy {
-                            of,
-                            print,
-                            first_seen,
-                        },
-                    );
-                }
-                is_own_log
-            },
-        );
-        newcomers
-    }
-
     /// The kubelet names files in local time, which can run backwards. Their records' times do not.
     fn sort_oldest_first(&self, newcomers: &mut [Newcomer]) {
         let entry = |new: &Newcomer| new.sighting.entry.map(|at| &self.listing.entries[at]);
@@ -328,22 +385,32 @@ impl Folder {
                 .all(|new| !is_dated(new) || new.first_time.is_some());
         newcomers.sort_by_key(|new| {
             let time = new.first_time.filter(|_| trusts_times && is_dated(new));
-            (age(new), time, entry(new).map(|entry| &entry.name.name))
+            // `-10` comes after `-9`.
+            let name = entry(new).map(|it| names::unpacked(it.name.name.as_encoded_bytes()));
+            (age(new), time, name.map(<[u8]>::len), name)
         });
     }
 
-    fn adopt(&mut self, sighting: Sighting, now: Nanos) {
+    fn adopt(
+        &mut self,
+        Newcomer {
+            sighting, taken, ..
+        }: Newcomer,
+        now: Nanos,
+    ) {
         let entry = sighting.entry.map(|index| &self.listing.entries[index]);
-        let Some(role) = entry.and_then(|entry| entry.role.as_ref()) else {
+        let Some(key) = entry.and_then(Entry::key).map(String::from) else {
             return;
         };
-        let is_history = self.skips_history() && role.age != Age::Live;
-        let mut log = match self.logs.remove(&role.key) {
-            Some(log) => log,
-            None => self.new_log(&role.key, LogState::default()),
-        };
-        rebinding::adopt(&mut log, sighting, is_history, &self.listing.entries, now);
-        self.logs.insert(role.key.clone(), log);
+        let mut log = self.take_log(&key);
+        rebinding::adopt(&mut log, sighting, taken, &self.listing.entries, now);
+        self.logs.insert(key, log);
+    }
+
+    /// Takes the log with this key out of the folder, or makes it.
+    fn take_log(&mut self, key: &str) -> Log {
+        let known = self.logs.remove(key);
+        known.unwrap_or_else(|| self.new_log(key, LogState::default()))
     }
 
     fn drop_forgotten(&mut self) {
@@ -351,20 +418,28 @@ impl Folder {
             .retain(|_, log| !(log.is_forgotten && log.is_removed()));
     }
 
-    fn list(&self, layout: &Layout) -> Result<Listing, Setback> {
+    fn list(&self, layout: &Layout, now: Nanos) -> Result<Listing, Setback> {
         match &self.place {
             Place::Journal { unit, .. } => journal::list(&self.directory, unit),
-            _ => Listing::read(&self.directory, layout, &self.followed()),
+            _ => Listing::read(&self.directory, layout, &self.followed(now)),
         }
     }
 
-    fn followed(&self) -> Followed<'_> {
-        let generations = || self.logs.values().flat_map(|log| &log.generations);
-        let names = generations().filter_map(|g| Some(g.name.as_ref()?.name.as_os_str()));
+    fn followed(&self, now: Nanos) -> Followed<'_> {
+        let generations = || {
+            let logs = self.logs.values();
+            logs.flat_map(|log| log.generations.iter().map(|it| (it, log.key.as_str())))
+        };
+        let names = generations().filter_map(|(it, _)| it.name.as_ref());
+        let paths = names.filter_map(|it| Some(it.directory.prefix.clone() + it.name.to_str()?));
         Followed {
             keys: self.logs.keys().map(String::as_str).collect(),
-            inodes: generations().map(|g| g.known.inode).collect(),
-            names: names.collect(),
+            inodes: generations()
+                .map(|(it, key)| (it.known.inode, key))
+                .collect(),
+            paths: paths.chain(self.logs.keys().cloned()).collect(),
+            retired: &self.retired,
+            now,
         }
     }
 
@@ -376,8 +451,20 @@ impl Folder {
         }
     }
 
-    fn skips_history(&self) -> bool {
-        !self.is_known && self.syntax() == Syntax::Plain
+    /// Whether a file that no generation accounts for was rotated before we first looked there.
+    fn is_history(&self, entry: &Entry) -> bool {
+        if self.syntax() != Syntax::Plain || entry.is_live() {
+            return false;
+        } else if let Some(first_look) = self.first_look {
+            return entry.stat.modified_at < first_look;
+        }
+        // What a version that followed each folder apart would have found.
+        let name = entry.name.name.as_encoded_bytes();
+        let path = entry.name.directory.prefix.clone() + &names::printable(name);
+        let is_beside_log = |key| self.logs.contains_key(key) && path.starts_with(key);
+        let was_read =
+            !entry.is_compressed() || name.ends_with(b".gz") && !self.directory.is_untrusted();
+        !(self.is_known && was_read && entry.key().is_some_and(is_beside_log))
     }
 
     fn new_log(&self, key: &str, state: LogState) -> Log {
@@ -386,7 +473,7 @@ impl Folder {
             Place::EmptyDir { volume, subfolder } => {
                 let folders = volume.file_name().into_iter().chain(subfolder);
                 let folders = folders.map(|name| name.to_string_lossy() + "_");
-                folders.collect::<String>() + key
+                folders.collect::<String>() + &key.replace('/', "_")
             }
             Place::NodeFiles { dir, .. } => dir.join(key).to_string_lossy().into_owned(),
             Place::Journal { unit, .. } => unit.clone(),

@@ -11,6 +11,7 @@ use crate::content::Content;
 use crate::directory::{FileName, Stat};
 use crate::error::Setback;
 use crate::handles::Handle;
+use crate::text::Flaw;
 
 /// What is saved about a generation.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -23,14 +24,17 @@ pub(crate) struct Known {
     /// How much of the content the ledger has taken. History counts as taken.
     pub taken: u64,
     /// The file's own length, if it is compressed.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub gzip_len: Option<u64>,
+    #[serde(rename = "gzip_len", default, skip_serializing_if = "Option::is_none")]
+    pub compressed_len: Option<u64>,
     /// It had a name that new lines go to.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub is_live: bool,
     /// Something may be missing after the content, and the ledger does not say so yet.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub gap_follows: bool,
+    /// Its file is a copy that has the name of a log. If that grows, it was a log of its own.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_copy: bool,
 }
 
 impl Known {
@@ -58,6 +62,9 @@ pub(crate) struct Generation {
     pub changed_at: Nanos,
     /// Since when it has had data while its predecessor was not quiet.
     pub waiting_since: Option<Nanos>,
+    /// The first bytes of a live plain file, to know its copies by.
+    pub head: Option<Arc<[u8]>>,
+    pub flaw: Option<Flaw>,
 }
 
 impl Generation {
@@ -73,6 +80,8 @@ impl Generation {
             is_verified: false,
             changed_at: 0,
             waiting_since: None,
+            head: None,
+            flaw: None,
         }
     }
 
@@ -80,13 +89,19 @@ impl Generation {
         self.handle.as_ref()?.file()
     }
 
-    pub fn is_gzip(&self) -> bool {
-        self.known.gzip_len.is_some()
+    pub fn is_compressed(&self) -> bool {
+        self.known.compressed_len.is_some()
     }
 
     /// Whether the file has room after its content, into which more may be written.
     pub fn is_padded(&self) -> bool {
-        !self.is_gzip() && self.stat.is_some_and(|stat| stat.len > self.known.len())
+        !self.is_compressed() && self.stat.is_some_and(|stat| stat.len > self.known.len())
+    }
+
+    /// Whether it is known to start with `head`, which holds a whole line.
+    pub fn starts_like(&self, head: Option<&[u8]>) -> bool {
+        let both = self.head.as_deref().zip(head);
+        both.is_some_and(|(own, head)| head.contains(&b'\n') && own.starts_with(head))
     }
 
     pub fn has_untaken(&self) -> bool {

@@ -42,31 +42,30 @@ pub(crate) fn list(directory: &Arc<Directory>, unit: &str) -> Result<Listing, Se
     let mut queue = vec![Arc::clone(directory)];
     while let Some(next) = queue.pop() {
         let is_top = next == *directory;
-        let Some((open, children, _)) = listing.enter(&next, MAX_DIRECTORY_ENTRIES)? else {
+        let Some((open, children)) = listing.enter(&next, MAX_DIRECTORY_ENTRIES)? else {
             listing.is_gone |= is_top;
             continue;
         };
         for child in children {
             let bytes = child.name.as_encoded_bytes();
             if is_top && names_machine(bytes) {
-                queue.push(Directory::trusted(&next.path().join(&child.name)));
+                queue.push(next.child(&child.name.to_string_lossy()));
             } else if bytes.ends_with(b".journal") || bytes.ends_with(b".journal~") {
                 let name = file_name(&next, &child.name);
                 let stat = open.stat(&name.name, true);
                 let stat = stat.map_err(|cause| name.setback(cause))?;
                 let is_archived = bytes.contains(&b'@') || bytes.ends_with(b"~");
-                let role = Some(Role {
-                    key: unit.into(),
-                    age: if is_archived { Age::Dated } else { Age::Live },
-                    is_gzip: false,
-                });
+                let age = if is_archived { Age::Dated } else { Age::Live };
+                let role = Some(Role::new(unit.into(), age));
                 let stat = stat.filter(|stat| stat.kind.is_file());
-                listing
-                    .entries
-                    .extend(stat.map(|stat| Entry { name, role, stat }));
+                listing.entries.extend(stat.map(|stat| Entry {
+                    is_link: child.kind.is_symlink(),
+                    ..Entry::new(name, role, stat)
+                }));
             }
         }
     }
+    listing.seal(&[unit].into());
     Ok(listing)
 }
 
@@ -154,6 +153,7 @@ pub(crate) fn plan(
                 sighting,
                 first_time: None,
                 copy_of: None,
+                taken: 0,
             });
         }
     }

@@ -5,9 +5,9 @@
 //! However its files are renamed, compressed, copied or truncated, it reads as one append-only
 //! stream of bytes, and a [`Position`] is an offset into that stream.
 //!
-//! 1. [`find_pods`], [`find_empty_dirs`] and [`find_node_folders`] say where logs may be.
-//! 2. A [`Folder`] follows one such [`Place`]. [`Folder::refresh`] recognises each file by its
-//!    content as a *generation* of a log, and appends what is new to that log's ledger.
+//! 1. [`find_pods`], [`find_empty_dirs`] and [`find_node_files`] say where logs may be.
+//! 2. A [`Folder`] follows one such [`Place`], subfolders included. [`Folder::refresh`] recognises
+//!    each file by its content as a *generation* of a log, and appends what is new to its ledger.
 //! 3. A [`Reader`] turns the bytes after a position into a [`Batch`] of whole lines. What it cannot
 //!    deliver, it counts in the batch's [`Notes`].
 //! 4. [`Hints`] says when a refresh is worth making. Nothing depends on a hint arriving.
@@ -17,6 +17,7 @@
 mod batch;
 mod binding;
 mod clock;
+mod compressed;
 mod content;
 mod decoder;
 mod directory;
@@ -24,7 +25,6 @@ mod error;
 mod folder;
 mod fuzzing;
 mod generation;
-mod gzip;
 mod handles;
 mod hints;
 mod journal;
@@ -33,6 +33,7 @@ mod listing;
 mod log;
 mod multiline;
 mod names;
+mod notice;
 mod padding;
 mod piped;
 mod place;
@@ -40,10 +41,12 @@ mod position;
 mod reader;
 mod rebinding;
 mod record;
+mod retired;
 mod settings;
 #[cfg(test)]
 mod tests;
 mod text;
+mod tree;
 
 pub use batch::{Batch, CUT_SUFFIX, LossReason, LostBytes, Notes};
 pub use error::ReadError;
@@ -53,8 +56,9 @@ pub use fuzzing::decode_for_fuzzing;
 pub use hints::{Hint, Hints};
 pub use log::Log;
 pub use multiline::{Multiline, UnknownPreset};
+pub use notice::{Notice, Reason};
 pub use piped::Piped;
-pub use place::{Found, Place, PodDir, find_empty_dirs, find_node_folders, find_pods};
+pub use place::{ANY_CONTAINER, Found, Place, PodDir, find_empty_dirs, find_node_files, find_pods};
 pub use position::Position;
 pub use reader::{Progress, Reader, Scratch};
 pub use settings::{Settings, Tail};

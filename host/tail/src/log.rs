@@ -3,16 +3,21 @@
 mod advance;
 
 use std::fs::File;
+use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 
 use serde::{Deserialize, Serialize};
 
 use crate::batch::LossReason;
 use crate::clock::{FILE_CLOCK_TICK, Nanos};
+use crate::content::Fingerprint;
 use crate::decoder::Syntax;
+use crate::directory::born_at;
 use crate::generation::{Generation, Known};
 use crate::ledger::{Extent, Ledger, Source};
 use crate::{Position, Tail, journal};
+
+const MAX_ALIASES: usize = 8;
 
 /// What is saved about a log.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -27,6 +32,8 @@ pub(crate) struct LogState {
     is_finished: bool,
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     is_forgotten: bool,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    aliases: Vec<String>,
 }
 
 impl LogState {
@@ -49,6 +56,11 @@ pub struct Log {
     pub(crate) syntax: Syntax,
     pub(crate) key: String,
     source_path: String,
+    /// The keys of the links that lead to its files, or once did.
+    aliases: Vec<String>,
+    pub(crate) has_new_alias: bool,
+    /// Its newest rotated file that cannot be read.
+    pub(crate) unreadable_file: Option<PathBuf>,
     pub(crate) ledger: Ledger,
     /// Oldest first. The *head* is the newest that the ledger has taken from.
     pub(crate) generations: Vec<Generation>,
@@ -76,6 +88,30 @@ impl Log {
     /// Empty for a container, `<volume>_<file>` in an emptyDir, else the file's path or the unit.
     pub fn source_path(&self) -> &str {
         &self.source_path
+    }
+
+    /// In an emptyDir, the source paths of the links that lead to it, or once did.
+    pub fn link_paths(&self) -> impl Iterator<Item = String> {
+        let volume = &self.source_path[..self.source_path.len().saturating_sub(self.key.len())];
+        (self.aliases.iter()).map(move |key| format!("{volume}{}", key.replace('/', "_")))
+    }
+
+    /// A rotated file of this log that cannot be read, and so may hold what a gap lacks.
+    pub fn unreadable_file(&self) -> Option<&Path> {
+        self.unreadable_file.as_deref()
+    }
+
+    /// Whether it is a plain log whose lines are all in files that were created at this time or later.
+    pub fn began_after(&self, unix_nanos: i64) -> bool {
+        let since = unix_nanos.saturating_sub(FILE_CLOCK_TICK);
+        let born = |it: &Generation| {
+            let file = it
+                .held_file()
+                .or_else(|| it.name.as_ref()?.open(it.known.inode).ok())?;
+            born_at(&file)
+        };
+        let first = self.ledger.extents().find_map(|it| self.generation_of(it));
+        self.syntax == Syntax::Plain && first.and_then(born).is_some_and(|born| born >= since)
     }
 
     /// The start of the oldest data that can still be read.
@@ -177,6 +213,9 @@ impl Log {
             syntax,
             key: key.into(),
             source_path,
+            aliases: state.aliases,
+            has_new_alias: false,
+            unreadable_file: None,
             ledger: state.ledger,
             generations: state.generations.into_iter().map(Generation::new).collect(),
             next_id: state.next_id,
@@ -200,6 +239,7 @@ impl Log {
             ends_mid_line: self.ends_mid_line,
             is_finished: self.is_finished,
             is_forgotten: self.is_forgotten,
+            aliases: self.aliases.clone(),
         }
     }
 
@@ -219,6 +259,30 @@ impl Log {
         times.max().unwrap_or(0)
     }
 
+    pub(crate) fn add_aliases<'a>(&mut self, keys: impl Iterator<Item = &'a str>) {
+        for key in keys.filter(|key| *key != self.key).take(MAX_ALIASES) {
+            if !self.aliases.iter().any(|known| known == key) {
+                self.aliases.insert(0, key.into());
+                self.aliases.truncate(MAX_ALIASES);
+                self.has_new_alias = true;
+            }
+        }
+    }
+
+    /// Drops a generation that every reader has drained, and says what was read of it.
+    pub(crate) fn retire(&mut self, id: u64) -> Option<Fingerprint> {
+        let index = self.generations.iter().position(|it| it.known.id == id)?;
+        let known = self.generations[index].known;
+        let is_last = self.generations.len() == 1;
+        let mut unread = self.ledger.extents().filter(|it| it.end > self.released);
+        if known.taken < known.len() || unread.any(|it| is_last || it.generation() == Some(id)) {
+            return None;
+        }
+        drop(unread);
+        self.lose(index, LossReason::RotatedAway, false);
+        Some(known.content.print)
+    }
+
     pub(crate) fn forget(&mut self) {
         self.is_forgotten = true;
         self.ledger.clear();
@@ -229,7 +293,7 @@ impl Log {
     pub(crate) fn hold(&mut self, index: usize, file: &Arc<File>) {
         let generation = &self.generations[index];
         if generation.handle.is_none()
-            && !generation.is_gzip()
+            && !generation.is_compressed()
             && self.is_needed(index)
             && let Some(name) = &generation.name
         {

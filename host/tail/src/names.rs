@@ -1,8 +1,6 @@
 //! What a file's name says about it. Names only suggest; content decides which generation it is.
 
-use std::ffi::OsStr;
 use std::fmt::Write;
-use std::os::unix::ffi::OsStrExt;
 
 use globset::{GlobBuilder, GlobMatcher};
 
@@ -21,7 +19,41 @@ pub(crate) struct Role {
     /// Of the log that the name belongs to.
     pub key: String,
     pub age: Age,
-    pub is_gzip: bool,
+    /// The file is part of that log only if its content shows it.
+    pub is_guess: bool,
+}
+
+impl Role {
+    pub fn new(key: String, age: Age) -> Self {
+        Self {
+            key,
+            age,
+            is_guess: false,
+        }
+    }
+}
+
+const COMPRESSED: [&str; 2] = [".gz", ".zst"];
+const UNREADABLE: [&str; 6] = [".xz", ".bz2", ".lz4", ".lzo", ".zip", ".Z"];
+
+fn strip_any<'a>(name: &'a [u8], ends: &[&str]) -> Option<&'a [u8]> {
+    ends.iter()
+        .find_map(|end| name.strip_suffix(end.as_bytes()))
+}
+
+pub(crate) fn is_compressed(name: &[u8]) -> bool {
+    strip_any(name, &COMPRESSED).is_some()
+}
+
+/// Whether it is compressed in a format that is not read.
+pub(crate) fn is_unreadable(name: &[u8]) -> bool {
+    strip_any(name, &UNREADABLE).is_some()
+}
+
+/// The name before any compression.
+pub(crate) fn unpacked(name: &[u8]) -> &[u8] {
+    let plain = strip_any(name, &COMPRESSED).or_else(|| strip_any(name, &UNREADABLE));
+    plain.unwrap_or(name)
 }
 
 pub(crate) fn compile_glob(glob: &str) -> Result<GlobMatcher, globset::Error> {
@@ -44,36 +76,14 @@ pub(crate) fn role_by_suffix(key: String, suffix: &[u8]) -> Option<Role> {
         [] if plain.is_none() => Age::Live,
         suffix => rotated_age(suffix)?,
     };
-    Some(Role {
-        key,
-        age,
-        is_gzip: plain.is_some(),
-    })
+    Some(Role::new(key, age))
 }
 
-/// The role of a file among plain logs. `matches` says which names are wanted, and `exists` which
-/// are logs already: `syslog.1` is a log of its own under `syslog*` only if `syslog` is none.
-pub(crate) fn plain_role(
-    name: &[u8],
-    matches: impl Fn(&OsStr) -> bool,
-    exists: impl Fn(&OsStr) -> bool,
-) -> Option<Role> {
-    let is_wanted = matches(OsStr::from_bytes(name));
-    let plain = name.strip_suffix(b".gz").unwrap_or(name);
-    // No rotation suffix is longer than this.
-    for split in plain.len().saturating_sub(40).max(1)..plain.len() {
-        let base = OsStr::from_bytes(&name[..split]);
-        if rotated_age(&plain[split..]).is_some() && matches(base) && (!is_wanted || exists(base)) {
-            return role_by_suffix(printable(base.as_bytes()), &name[split..]);
-        }
-    }
-    let not_text = [".gz", ".xz", ".zst", ".bz2", ".lz4", ".zip", ".tmp"];
-    let is_text = !not_text.iter().any(|end| name.ends_with(end.as_bytes()));
-    (is_wanted && is_text).then(|| Role {
-        key: printable(name),
-        age: Age::Live,
-        is_gzip: false,
-    })
+/// Each way to read `name` as another name with a rotation's suffix.
+pub(crate) fn rotated_forms(name: &[u8]) -> impl Iterator<Item = (&[u8], Age)> {
+    // No such suffix is longer than this.
+    let splits = name.len().saturating_sub(40).max(1)..name.len();
+    splits.filter_map(|at| Some((&name[..at], rotated_age(&name[at..])?)))
 }
 
 fn rotated_age(suffix: &[u8]) -> Option<Age> {

@@ -7,7 +7,7 @@ use flate2::read::MultiGzDecoder;
 use crate::content::WINDOW;
 use crate::decoder::{Decoder, Output, Syntax};
 use crate::text::{Encoding, Flaw, UTF8_MARK};
-use crate::{Batch, Multiline, Position, Tail, record};
+use crate::{Batch, Multiline, Notes, Position, Tail, record};
 
 const GZIP_MAGIC: [u8; 2] = [0x1f, 0x8b];
 
@@ -18,10 +18,14 @@ const GZIP_MAGIC: [u8; 2] = [0x1f, 0x8b];
 pub struct Piped<'a> {
     input: Box<dyn Read + 'a>,
     buffer: Vec<u8>,
-    decoder: Decoder,
+    /// The bytes in `buffer`.
+    count: usize,
+    /// Each with the time of its last line.
+    decoders: Vec<(Decoder, i64)>,
+    /// The one whose turn it is.
+    next: usize,
     syntax: Syntax,
     max_line: usize,
-    last_time: i64,
     has_ended: bool,
     encoding: Encoding,
     flaw: Option<Flaw>,
@@ -59,13 +63,14 @@ impl<'a> Piped<'a> {
         Ok(Self {
             input: Box::new(Cursor::new(head).chain(input)),
             buffer,
-            decoder,
+            count: 0,
+            decoders: vec![(decoder, 0)],
+            next: 0,
             syntax: match is_container {
                 true => Syntax::Container,
                 false => Syntax::Plain,
             },
             max_line: tail.settings.max_line_bytes,
-            last_time: 0,
             has_ended: false,
             encoding,
             flaw,
@@ -77,32 +82,59 @@ impl<'a> Piped<'a> {
         self.flaw
     }
 
-    /// Clears `batch` and fills it from one read, which may complete no line. False when the last
-    /// batch has been given, with whatever was unfinished at the end.
+    /// Has each read decoded with this preset too. Call it before the first read.
+    pub fn add_preset(&mut self, multiline: Option<Multiline>) {
+        if self
+            .decoders
+            .iter()
+            .all(|(it, _)| it.multiline() != multiline)
+        {
+            let mut decoder = Decoder::new(Position::default(), multiline);
+            decoder.set_encoding(self.encoding);
+            self.decoders.push((decoder, 0));
+        }
+    }
+
+    /// The preset of the last batch.
+    pub fn preset(&self) -> Option<Multiline> {
+        self.decoders[self.next.saturating_sub(1)].0.multiline()
+    }
+
+    /// Clears `batch` and fills it from one read, which may complete no line. The presets take
+    /// turns, and only the first one's batches have notes. False when the last batch has been given,
+    /// with whatever was unfinished at the end.
     pub fn read(&mut self, batch: &mut Batch) -> io::Result<bool> {
-        batch.reset(self.decoder.position(), self.last_time);
-        if self.has_ended {
+        self.next %= self.decoders.len();
+        let is_first = self.next == 0;
+        let (decoder, last_time) = &mut self.decoders[self.next];
+        batch.reset(decoder.position(), *last_time);
+        if is_first && self.has_ended {
             return Ok(false);
+        } else if is_first {
+            let mut count = read_some(&mut self.input, &mut self.buffer)?;
+            if !count.is_multiple_of(self.encoding.unit_bytes()) {
+                count += read_some(&mut self.input, &mut self.buffer[count..=count])?;
+            }
+            (self.count, self.has_ended) = (count, count == 0);
         }
-        let mut count = read_some(&mut self.input, &mut self.buffer)?;
-        if !count.is_multiple_of(self.encoding.unit_bytes()) {
-            count += read_some(&mut self.input, &mut self.buffer[count..=count])?;
-        }
+        self.next += 1;
         let mut out = Output {
             batch,
             syntax: self.syntax,
             max_line: self.max_line,
             now: 0,
         };
-        self.has_ended = count == 0;
         match self.has_ended {
-            true => self.decoder.flush(&mut out),
-            false => self.decoder.feed(&self.buffer[..count], &mut out),
+            true => decoder.flush(&mut out),
+            false => decoder.feed(&self.buffer[..self.count], &mut out),
         }
-        batch.end = self.decoder.position();
-        batch.input_bytes = count as u64;
+        batch.end = decoder.position();
+        batch.input_bytes = self.count as u64;
+        if !is_first {
+            batch.notes = Notes::default();
+        }
         let own_time = (0..batch.len()).rev().find_map(|line| batch.own_time(line));
-        self.last_time = own_time.unwrap_or(self.last_time);
+        *last_time = own_time.unwrap_or(*last_time);
         Ok(true)
     }
 }

@@ -1,39 +1,101 @@
 //! Finds the directories that may hold logs.
 
-use std::collections::VecDeque;
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
 use serde::{Deserialize, Serialize};
 
-use crate::directory::Directory;
+use crate::directory::{Directory, unmounted_target};
 use crate::names::compile_glob;
+use crate::notice::{Notice, Reason};
+use crate::tree::{Branch, Layout, Tree};
 
-/// Levels of subfolders searched in an emptyDir volume.
-const MAX_VOLUME_DEPTH: usize = 8;
-/// Volumes searched, and folders followed and watched, for one pod.
+/// Volumes searched, and folders watched, for one pod.
 const MAX_POD_VOLUMES: usize = 32;
-const MAX_POD_PLACES: usize = 64;
 const MAX_POD_WATCHES: usize = 256;
-/// Folders searched in one emptyDir volume.
-const MAX_VOLUME_FOLDERS: usize = 64;
-/// Entries looked at while searching one emptyDir volume.
-const MAX_VOLUME_ENTRIES: usize = 16_384;
-/// Directories visited for one node file glob.
-const MAX_GLOB_FOLDERS: usize = 1024;
+/// Folders that are named for a volume in which no log was found.
+const MAX_VOLUME_NOTICES: usize = 8;
 
-/// One directory of logs, and how to read it.
+/// Stands for the containers of a pod whose log directory is a link to a disk that is not mounted.
+pub const ANY_CONTAINER: &str = "*";
+
+/// Where some logs are, and how to read them. A file that moves within a place is the same file.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Place {
     /// `<pod directory>/<container>`, with one log for each run.
     Container { dir: PathBuf },
-    /// The `*.log` files in one folder of a volume. `subfolder` is empty for its top.
+    /// The `*.log` files of a volume. `subfolder` is empty, except in the state of a version that
+    /// followed each folder apart.
     EmptyDir { volume: PathBuf, subfolder: PathBuf },
-    /// The files in `dir` whose names match.
-    NodeFiles { dir: PathBuf, name_glob: String },
+    /// The files whose paths from `dir` match.
+    NodeFiles {
+        dir: PathBuf,
+        #[serde(rename = "name_glob")]
+        glob: String,
+    },
     /// One unit's entries in the journal files of `dir` and its machines' subfolders.
     Journal { dir: PathBuf, unit: String },
+}
+
+impl Place {
+    /// For a glob such as `/var/log/*/audit*.log`. `**` stands for any number of directories.
+    pub fn node_files(glob: &str) -> Self {
+        let mut dir = PathBuf::from(if glob.starts_with('/') { "/" } else { "." });
+        let mut parts = Vec::from_iter(glob.split('/').filter(|part| !matches!(*part, "" | ".")));
+        let is_literal = |part: &&&str| !part.contains(['*', '?', '[', '{', '\\']);
+        let literal = parts.iter().take_while(is_literal).count();
+        dir.extend(parts.drain(..literal.min(parts.len().saturating_sub(1))));
+        let glob = parts.join("/");
+        Self::NodeFiles { dir, glob }
+    }
+
+    /// Gives the key that a log of `other` has in this place, if it lies in both. Two volumes must
+    /// be one pod's.
+    pub fn keys_from<'a>(&'a self, other: &'a Self) -> impl Fn(&str) -> Option<String> + 'a {
+        let matcher = match self {
+            Self::NodeFiles { glob, .. } => compile_glob(glob).ok(),
+            _ => None,
+        };
+        move |key| {
+            let path = match (self, other) {
+                (
+                    Self::EmptyDir { volume, .. },
+                    Self::EmptyDir {
+                        volume: same,
+                        subfolder,
+                    },
+                ) if volume.file_name() == same.file_name() => subfolder.join(key),
+                (Self::NodeFiles { dir, .. }, Self::NodeFiles { dir: from, .. }) => {
+                    let path = from.join(key).strip_prefix(dir).ok()?.to_owned();
+                    matcher.as_ref()?.is_match(&path).then_some(path)?
+                }
+                _ => return None,
+            };
+            path.into_os_string().into_string().ok()
+        }
+    }
+
+    /// An error other than absence counts as existing, so that a transient fault costs no position.
+    pub fn exists(&self) -> bool {
+        let exists = |path: &Path| path.try_exists().unwrap_or(true);
+        match self {
+            Self::Container { dir } => exists(dir) || self.unmounted_target().is_some(),
+            Self::NodeFiles { dir, .. } | Self::Journal { dir, .. } => exists(dir),
+            Self::EmptyDir { volume, subfolder } => {
+                let entry = volume.join(subfolder).symlink_metadata();
+                exists(volume) && entry.is_ok_and(|entry| entry.is_dir())
+            }
+        }
+    }
+
+    /// Where a container's or its pod's directory leads, if it is a link to a missing disk.
+    pub(crate) fn unmounted_target(&self) -> Option<PathBuf> {
+        let Self::Container { dir } = self else {
+            return None;
+        };
+        dir.ancestors().take(2).find_map(unmounted_target)
+    }
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -41,8 +103,8 @@ pub struct Found {
     pub places: Vec<Place>,
     /// Directories in which new places may appear.
     pub watch: Vec<PathBuf>,
-    /// Folders left out, or not wholly searched, because of a cap, their name or an error.
-    pub skipped: u64,
+    /// Folders that were left out, or not wholly searched, and lie in none of the places.
+    pub notices: Vec<Notice>,
 }
 
 /// A pod's log directory, `<namespace>_<name>_<uid>`.
@@ -53,7 +115,7 @@ pub struct PodDir {
     /// For a static pod, its configuration's hash.
     pub uid: String,
     pub path: PathBuf,
-    /// Each is a directory under `path`.
+    /// Each is a directory under `path`, or [`ANY_CONTAINER`].
     pub containers: Vec<String>,
 }
 
@@ -75,7 +137,7 @@ pub fn find_pods(pod_logs: &Path) -> io::Result<Vec<PodDir>> {
             if error.kind() != io::ErrorKind::NotFound {
                 tracing::warn!(?path, %error, "cannot list a pod's log directory");
             }
-            Vec::new()
+            Vec::from_iter(unmounted_target(&path).map(|_| ANY_CONTAINER.into()))
         });
         pods.push(PodDir {
             namespace: namespace.into(),
@@ -88,7 +150,7 @@ pub fn find_pods(pod_logs: &Path) -> io::Result<Vec<PodDir>> {
     Ok(pods)
 }
 
-/// The folders of a pod's emptyDir volumes that hold a `*.log` entry.
+/// Those of a pod's emptyDir volumes that hold a `*.log` entry.
 pub fn find_empty_dirs(kubelet_pods: &Path, uid: &str) -> Found {
     let mut found = Found::default();
     if matches!(uid, "" | "." | "..") || uid.contains('/') {
@@ -97,136 +159,75 @@ pub fn find_empty_dirs(kubelet_pods: &Path, uid: &str) -> Found {
     let volumes = kubelet_pods
         .join(uid)
         .join("volumes/kubernetes.io~empty-dir");
-    if let Some(names) = found.list(&volumes) {
-        for name in names.iter().take(MAX_POD_VOLUMES) {
-            found.search_volume(&volumes.join(name));
+    match subdirectories(&volumes) {
+        Ok(names) => {
+            for (number, volume) in names.iter().map(|name| volumes.join(name)).enumerate() {
+                match number < MAX_POD_VOLUMES {
+                    true => found.search(volume),
+                    false => found.notices.push(Reason::TooManyFolders.at(volume)),
+                }
+            }
+            found.watch.push(volumes);
         }
-        found.watch.push(volumes);
-        // The caps drop the deepest first.
-        found.places.sort_by_key(|place| match place {
-            Place::EmptyDir { subfolder, .. } => subfolder.components().count(),
-            _ => 0,
-        });
-        found.watch.sort_by_key(|dir| dir.components().count());
-        let excess = names.len().saturating_sub(MAX_POD_VOLUMES)
-            + found.places.len().saturating_sub(MAX_POD_PLACES);
-        found.skipped += excess as u64;
-        found.places.truncate(MAX_POD_PLACES);
-        found.watch.truncate(MAX_POD_WATCHES);
+        Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+        Err(error) => found
+            .notices
+            .push(Reason::Unreadable(error.kind()).at(volumes)),
     }
+    // The cap drops the deepest first.
+    found.watch.sort_by_key(|dir| dir.components().count());
+    found.watch.truncate(MAX_POD_WATCHES);
     found
 }
 
-/// The directories that a glob such as `/var/log/*/audit*.log` reaches. `**` stands for any number
-/// of directories. An invalid glob finds nothing and counts as skipped.
-pub fn find_node_folders(glob: &str) -> Found {
-    let mut found = Found::default();
-    let (root, folders, name_glob) = match glob.rsplit_once('/') {
-        Some((folders, name)) if glob.starts_with('/') => ("/", folders, name),
-        Some((folders, name)) => (".", folders, name),
-        None => (".", "", glob),
-    };
-    let parts = folders.split('/').filter(|part| !matches!(*part, "" | "."));
-    let mut parts: Vec<&str> = parts.collect();
-    if name_glob == "**" {
-        parts.push("**");
-    }
-    let mut globs = parts.iter().chain([&name_glob]);
-    if name_glob.is_empty() || globs.any(|part| compile_glob(part).is_err()) {
-        found.skipped = 1;
-        return found;
-    }
-
-    let mut queue = VecDeque::from([(PathBuf::from(root), parts.as_slice())]);
-    for _ in 0..MAX_GLOB_FOLDERS {
-        let Some((dir, parts)) = queue.pop_front() else {
-            break;
-        };
-        let Some((&part, rest)) = parts.split_first() else {
-            let name_glob = name_glob.into();
-            found.places.push(Place::NodeFiles { dir, name_glob });
-            continue;
-        };
-        let is_literal = !part.contains(['*', '?', '[', '{', '\\']);
-        if is_literal && dir.join(part).is_dir() {
-            queue.push_front((dir.join(part), rest));
-            continue;
+/// The place of a glob, once the directory that it starts in exists.
+pub fn find_node_files(glob: &str) -> Found {
+    let (place, mut found) = (Place::node_files(glob), Found::default());
+    if let Place::NodeFiles { dir, .. } = &place {
+        match dir.ancestors().find(|dir| dir.is_dir()) {
+            Some(nearest) if nearest == dir => found.places.push(place),
+            nearest => found.watch.extend(nearest.map(Path::to_owned)),
         }
-        let names = if is_literal { None } else { found.list(&dir) };
-        let paths = names.iter().flatten().map(|name| (name, dir.join(name)));
-        if part == "**" {
-            // Links are not followed here, because they can form a loop.
-            let paths = paths.filter(|(_, path)| !path.is_symlink());
-            queue.extend(paths.map(|(_, path)| (path, parts)));
-            queue.push_front((dir.clone(), rest));
-        } else if let Ok(matcher) = compile_glob(part) {
-            let paths = paths.filter(|(name, _)| matcher.is_match(name));
-            queue.extend(paths.map(|(_, path)| (path, rest)));
-        }
-        found.watch.push(dir);
     }
-    found.skipped += queue.len() as u64;
-    found.places.sort();
-    found.places.dedup();
-    found.watch.sort();
-    found.watch.dedup();
     found
 }
 
 impl Found {
-    fn list(&mut self, dir: &Path) -> Option<Vec<String>> {
-        subdirectories(dir).map_err(|error| self.note(&error)).ok()
-    }
-
-    fn note(&mut self, error: &io::Error) {
-        self.skipped += u64::from(error.kind() != io::ErrorKind::NotFound);
-    }
-
-    /// Breadth first, so that a huge tree cannot hide the logs at the top.
-    fn search_volume(&mut self, volume: &Path) {
-        let mut queue = VecDeque::from([PathBuf::new()]);
-        let mut folders = 1;
-        let mut entries_left = MAX_VOLUME_ENTRIES;
-        while let Some(subfolder) = queue.pop_front() {
-            let directory = Directory::beneath(volume, &subfolder);
-            // Half of what is left, so that one crowded folder leaves some for the others.
-            let listed = directory
-                .open()
-                .and_then(|dir| dir.children(entries_left / 2));
-            let Ok((children, has_more)) = listed.map_err(|error| self.note(&error)) else {
-                continue;
-            };
-            entries_left -= children.len();
-            self.skipped += u64::from(has_more);
-            for child in children.iter().filter(|child| child.may_be_directory) {
-                let fits = folders < MAX_VOLUME_FOLDERS
-                    && subfolder.components().count() < MAX_VOLUME_DEPTH
-                    && child.name.to_str().is_some();
-                if fits {
-                    folders += 1;
-                    queue.push_back(subfolder.join(&child.name));
-                } else {
-                    self.skipped += 1;
-                }
+    /// Most volumes hold no log, and searching those here keeps them from the workers.
+    fn search(&mut self, volume: PathBuf) {
+        let subfolder = PathBuf::new();
+        let top = Directory::beneath(&volume, &subfolder);
+        let has_log = |branch: &Branch| {
+            let mut names = branch.children.iter().map(|it| it.name.as_encoded_bytes());
+            names.any(|name| Layout::EmptyDir.wants(name))
+        };
+        let is_crowded = |notice: &Notice| notice.reason == Reason::TooManyEntries;
+        match Tree::walk(&top, &Layout::EmptyDir, &Default::default()) {
+            Ok(Tree { branches, notices })
+                if !branches.iter().any(has_log) && !notices.iter().any(is_crowded) =>
+            {
+                self.notices
+                    .extend(notices.into_iter().take(MAX_VOLUME_NOTICES));
+                self.watch
+                    .extend(branches.iter().map(|it| it.directory.path()));
             }
-            self.watch.push(directory.path());
-            let mut names = children.iter().map(|child| child.name.as_encoded_bytes());
-            if has_more || names.any(|name| name.ends_with(b".log")) {
-                let volume = volume.into();
-                self.places.push(Place::EmptyDir { volume, subfolder });
-            }
+            // Whoever follows it reports its errors.
+            _ => self.places.push(Place::EmptyDir { volume, subfolder }),
         }
     }
 }
 
-/// The sorted names of the directories in `dir`, or links to such, that are valid UTF-8.
-pub(crate) fn subdirectories(dir: &Path) -> io::Result<Vec<String>> {
+/// The sorted names of the directories in `dir` that are valid UTF-8. A link counts if it leads to
+/// one, or to a disk that is not mounted.
+fn subdirectories(dir: &Path) -> io::Result<Vec<String>> {
     let mut names = Vec::new();
     for entry in fs::read_dir(dir)? {
         let entry = entry?;
-        let is_directory = entry
-            .file_type()
-            .is_ok_and(|kind| kind.is_dir() || kind.is_symlink() && entry.path().is_dir());
+        let is_directory = entry.file_type().is_ok_and(|kind| {
+            kind.is_dir()
+                || kind.is_symlink()
+                    && (entry.path().is_dir() || unmounted_target(&entry.path()).is_some())
+        });
         if is_directory && let Ok(name) = entry.file_name().into_string() {
             names.push(name);
         }

@@ -52,9 +52,14 @@ impl Position {
         }
     }
 
+    /// Whether every note before `other` is also before this position.
+    pub fn has_noted(&self, other: &Self) -> bool {
+        self.noted >= other.noted
+    }
+
     /// Whether every line and every note before `other` is also before this position.
     pub fn has_reached(&self, other: &Self) -> bool {
-        self.noted >= other.noted
+        self.has_noted(other)
             && (0..2).all(|stream| self.marks[stream].offset >= other.marks[stream].offset)
     }
 }

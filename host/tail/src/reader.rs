@@ -11,19 +11,17 @@ use rustix::io::Errno;
 
 use crate::batch::{Batch, LossReason};
 use crate::clock::{Nanos, Timers};
+use crate::compressed::Inflater;
 use crate::decoder::{Decoder, Output, Syntax, leading_nuls};
 use crate::error::{ReadError, Setback};
 use crate::folder::RETRY_AFTER_RACE;
 use crate::generation::Known;
-use crate::gzip::Inflater;
 use crate::ledger::{Extent, Source};
 use crate::text::Encoding;
 use crate::{Log, Multiline, Position, journal};
 
-/// Bytes decompressed in one call on the way to a position inside a `.gz`.
+/// Bytes decompressed in one call on the way to a position inside a compressed file.
 const MAX_SEEK_BYTES: u64 = 8 << 20;
-/// About what an inflater's window and input buffer take.
-const INFLATER_BYTES: usize = 128 << 10;
 const SEEK_STEP_BYTES: u64 = 64 << 10;
 /// A plain line without a time takes that of an earlier line, if it was read at most this long ago.
 const TIME_CARRIES_NANOS: Nanos = 10_000_000_000;
@@ -84,9 +82,13 @@ impl Reader {
         self.decoder.position()
     }
 
+    pub fn multiline(&self) -> Option<Multiline> {
+        self.decoder.multiline()
+    }
+
     /// The memory that it keeps between reads. A new reader at its position needs none of it.
     pub fn held_bytes(&self) -> usize {
-        self.decoder.held_bytes() + self.inflater.as_ref().map_or(0, |_| INFLATER_BYTES)
+        self.decoder.held_bytes() + self.inflater.as_ref().map_or(0, |it| it.1.held_bytes())
     }
 
     /// From now on, multi-line records are emitted as soon as a read reaches the log's end.
@@ -199,9 +201,9 @@ impl Reader {
         }
         let most = log.tail.settings.read_bytes.next_multiple_of(unit);
         let size = span.len.min(most as u64) as usize;
-        let read = match span.known.gzip_len {
+        let read = match span.known.compressed_len {
             _ if log.syntax == Syntax::Journal => self.read_journal(&span, log, scratch, out),
-            Some(_) => self.read_gzip(&span, size, log, scratch, out),
+            Some(_) => self.read_compressed(&span, size, log, scratch, out),
             None => self.read_plain(&span, scratch.take(size), out),
         };
         read.map_err(|cause| {
@@ -269,7 +271,7 @@ impl Reader {
         Ok(())
     }
 
-    fn read_gzip(
+    fn read_compressed(
         &mut self,
         span: &Span,
         size: usize,
@@ -280,9 +282,10 @@ impl Reader {
         let id = span.known.id;
         self.inflater
             .take_if(|(of, inflater)| *of != id || inflater.offset() > span.offset);
-        let (_, inflater) = self
-            .inflater
-            .get_or_insert_with(|| (id, Box::new(Inflater::new())));
+        let (_, inflater) = match &mut self.inflater {
+            Some(inflater) => inflater,
+            none => none.insert((id, Box::new(Inflater::new(&span.file)?))),
+        };
         let limit = inflater.offset() + MAX_SEEK_BYTES;
         let mut has_ended = false;
         while inflater.offset() < span.offset && !has_ended {
@@ -347,7 +350,7 @@ fn open(log: &mut Log, index: usize) -> Result<Arc<File>, Setback> {
     }
     let name = generation.name.as_ref().ok_or(Setback::Raced)?;
     let file = name.open(generation.known.inode)?;
-    if let Some(len) = generation.known.gzip_len
+    if let Some(len) = generation.known.compressed_len
         && file.metadata().is_ok_and(|metadata| metadata.len() != len)
     {
         return Err(Setback::Raced);

@@ -28,19 +28,20 @@ pub(crate) fn rebind(log: &mut Log, fates: Vec<Fate>, entries: &[Entry], now: Na
                     && !has_survived(&log.generations[..=index]);
                 log.lose(index, reason, may_have_grown);
             }
+            Fate::Ended => log.lose(index, LossReason::Truncated, false),
             Fate::Void => drop(log.generations.remove(index)),
         }
     }
 }
 
-/// Adds a generation after the log's others. The ledger never takes what history holds so far.
-pub(crate) fn adopt(
-    log: &mut Log,
+/// Adds a generation after the log's others. The ledger never takes its first `taken` bytes.
+pub(crate) fn adopt<'a>(
+    log: &'a mut Log,
     sighting: Sighting,
-    is_history: bool,
+    taken: u64,
     entries: &[Entry],
     now: Nanos,
-) {
+) -> &'a mut Generation {
     let last_has_survived = has_survived(&log.generations);
     if let Some(last) = log.generations.last_mut() {
         // Files are deleted oldest first, so others may have gone between that one and this.
@@ -57,16 +58,15 @@ pub(crate) fn adopt(
         id,
         inode: sighting.stat.inode,
         content: sighting.content,
-        taken: if is_history {
-            sighting.content.print.len
-        } else {
-            0
-        },
-        gzip_len: None,
+        taken,
+        compressed_len: None,
         is_live: false,
         gap_follows: false,
+        is_copy: false,
     }));
-    update(log, log.generations.len() - 1, sighting, entries, now);
+    let index = log.generations.len() - 1;
+    update(log, index, sighting, entries, now);
+    &mut log.generations[index]
 }
 
 /// Whether the last of these is an empty file that lives on under another name. An empty file cannot
@@ -83,9 +83,10 @@ fn update(log: &mut Log, index: usize, sighting: Sighting, entries: &[Entry], no
     let entry = sighting.entry.map(|index| &entries[index]);
     let known = log.generations[index].known;
     let is_same_file = known.inode == sighting.stat.inode;
-    let is_gzip = entry.is_some_and(Entry::is_gzip) || is_same_file && known.gzip_len.is_some();
+    let is_compressed =
+        entry.is_some_and(Entry::is_compressed) || is_same_file && known.compressed_len.is_some();
     if sighting.content.print.len < known.len() {
-        let reason = match is_gzip {
+        let reason = match is_compressed {
             true => LossReason::Unreadable,
             false => LossReason::Truncated,
         };
@@ -94,16 +95,23 @@ fn update(log: &mut Log, index: usize, sighting: Sighting, entries: &[Entry], no
     let generation = &mut log.generations[index];
     if !is_same_file {
         generation.handle = None;
+        generation.known.is_copy = entry.is_some_and(|it| it.is_live() && !it.belongs_to(&log.key));
     }
     generation.known.inode = sighting.stat.inode;
     generation.known.content = sighting.content;
-    generation.known.gzip_len = is_gzip.then_some(sighting.stat.len);
+    generation.known.compressed_len = is_compressed.then_some(sighting.stat.len);
     generation.known.gap_follows |= sighting.gap_follows;
     generation.name = entry.map(|entry| entry.name.clone());
     generation.known.is_live =
         entry.is_some_and(|entry| entry.is_live() && entry.belongs_to(&log.key));
     generation.is_verified = sighting.is_settled;
     generation.set_stat(sighting.stat, now);
+    generation.head = sighting.head.filter(|_| entry.is_some_and(Entry::is_live));
+    generation.flaw = sighting.flaw;
+    if let Some(entry) = entry.filter(|entry| entry.name.directory.is_untrusted()) {
+        let own = entry.key().filter(|_| entry.is_link && entry.is_live());
+        log.add_aliases(entry.aliases.iter().map(String::as_str).chain(own));
+    }
     if let Some(file) = &sighting.file {
         log.hold(index, file);
     }

@@ -56,10 +56,11 @@ pub enum Tool {
     /// The OpenTelemetry collector.
     Collector,
     VictoriaLogs,
+    Logrotate,
 }
 
 impl Tool {
-    pub const ALL: [Self; 19] = [
+    pub const ALL: [Self; 20] = [
         Self::Versitygw,
         Self::Promtool,
         Self::Wasmtime,
@@ -79,6 +80,7 @@ impl Tool {
         Self::Chromium,
         Self::Collector,
         Self::VictoriaLogs,
+        Self::Logrotate,
     ];
 
     /// The name of the program.
@@ -109,6 +111,7 @@ impl Tool {
                 "systemd-journal-remote",
                 debian(&["systemd-journal-remote"], true),
             ),
+            Self::Logrotate => ("logrotate", debian(&["logrotate"], true)),
             Self::Ripgrep => ("rg", debian(&["ripgrep"], true)),
             Self::ComponentizePy => ("componentize-py", pip("componentize-py", "0.25.1")),
             Self::ComponentizeJs => (

@@ -8,10 +8,10 @@ use pincer_rules::{Describe, PlannedRule, RuleHandle, Trouble, Version};
 use pincer_sandbox::{Fault, Hold, Kept, SetAside, Suspects};
 use pincer_spec::Source;
 use pincer_spool::Written;
-use pincer_tail::{Batch, Log};
+use pincer_tail::{Batch, Log, Multiline};
 
 use super::context::{Reason, Turn};
-use super::cursor::{BatchAction, Cursor, Event, SuspectAction};
+use super::cursor::{BatchAction, Cursor, Event, Since, SuspectAction};
 use super::jobs::{Admission, Job, TenantBatch};
 use super::output::{LogKey, Room, Writer};
 
@@ -51,7 +51,10 @@ enum Role {
 pub(super) struct Binding {
     pub rule: Arc<RuleHandle>,
     pub cursor: Cursor,
+    pub multiline: Option<Multiline>,
     role: Role,
+    /// The source path of the link by which the rule selects the log, if not by its own.
+    link: Option<Box<str>>,
     suspects: Suspects,
     /// This log's part of the rule's lag.
     lag_bytes: u64,
@@ -62,7 +65,9 @@ impl Binding {
         Self {
             rule,
             cursor,
+            multiline: None,
             role: Role::Waiting,
+            link: None,
             suspects: Suspects::default(),
             lag_bytes: 0,
         }
@@ -83,10 +88,10 @@ impl Binding {
     pub fn assign(
         &mut self,
         turn: &mut Turn<'_>,
-        subject: &Subject,
+        (subject, before): (&Subject, &Subject),
         planned: Option<&PlannedRule>,
         is_selected: bool,
-        before: &Subject,
+        link: Option<String>,
     ) {
         let version = planned
             .and_then(|planned| planned.version.as_ref())
@@ -97,19 +102,22 @@ impl Binding {
             Arc::ptr_eq(now, then)
                 || version.rule.shown_source(now) == version.rule.shown_source(then)
         };
-        if is_same && version.is_some_and(has_same_source) {
+        if is_same
+            && version.is_some_and(has_same_source)
+            && self.link.as_deref() == link.as_deref()
+        {
             return;
         }
+        self.link = link.as_deref().map(Box::from);
         // A segment has one version and one set of labels.
         self.collect(true, turn.sealed);
         self.set_role(match version {
             Some(version) => {
-                let writer = turn.env.output.writer(
-                    &self.rule,
-                    version,
-                    subject.source_for(version),
-                    &subject.key,
-                );
+                let mut source = subject.source_for(version).clone();
+                if let Some(link) = link {
+                    Arc::make_mut(&mut source).source_path = link;
+                }
+                let writer = (turn.env.output).writer(&self.rule, version, &source, &subject.key);
                 Role::Active(version.clone(), writer)
             }
             None if planned.is_some_and(|rule| rule.version.is_none() && !rule.is_deleted) => {
@@ -188,7 +196,12 @@ impl Binding {
     /// Looks at a batch that starts at its position. True if the lines are to be filtered, and then
     /// given to [`Self::accept`] or [`Self::job`].
     pub fn read(&mut self, turn: &mut Turn<'_>, subject: &Subject, batch: &Batch) -> bool {
-        let since = self.version().and_then(|version| version.since);
+        let since = self.version().and_then(|version| {
+            Some(Since {
+                time: version.since?,
+                needs_own_time: version.rule.export.is_none(),
+            })
+        });
         let action = self.handle(turn, subject, Event::Read { batch, since }, None);
         if action == BatchAction::SetAside {
             let cause = "the module failed on all the lines before it, and its log is gone";
@@ -435,6 +448,11 @@ impl Drop for Binding {
             .suspended_cursors
             .fetch_sub(self.cursor.has_failed().into(), Relaxed);
     }
+}
+
+/// The preset that a rule asks for. Validation has refused any other name.
+pub(crate) fn preset_of(rule: &pincer_spec::Rule) -> Option<Multiline> {
+    rule.multiline.as_ref()?.parse().ok()
 }
 
 /// Its files have no names any more, and nothing more is written to them.

@@ -58,11 +58,29 @@ struct Failures {
     last_tries: u8,
 }
 
+/// When a rule starts.
+#[derive(Clone, Copy)]
+pub(super) struct Since {
+    pub time: i64,
+    /// A line that states no time may be of any age. A counter leaves it out rather than jump, and
+    /// an export sends it rather than lose it.
+    pub needs_own_time: bool,
+}
+
+impl Since {
+    fn admits(&self, batch: &Batch, line: usize) -> bool {
+        match self.needs_own_time {
+            true => batch.own_time(line) >= Some(self.time),
+            false => batch.time(line) >= self.time,
+        }
+    }
+}
+
 pub(super) enum Event<'a> {
     /// A batch that starts at the position has been read. `since` is the rule's start time.
     Read {
         batch: &'a Batch,
-        since: Option<i64>,
+        since: Option<Since>,
     },
     /// That batch has gone to the guest pool.
     Submitted { batch: &'a Batch },
@@ -228,7 +246,7 @@ impl Cursor {
         actions
     }
 
-    fn read(&mut self, batch: &Batch, since: Option<i64>, actions: &mut Actions) {
+    fn read(&mut self, batch: &Batch, since: Option<Since>, actions: &mut Actions) {
         if self.waits_until().is_some() {
             self.state = State::Ready;
         }
@@ -240,7 +258,7 @@ impl Cursor {
         let history = self.history_end.take().zip(since);
         let is_new = |line: &usize| {
             (history.as_ref()).is_none_or(|(end, since)| {
-                batch.is_at_or_after(*line, end) || batch.time(*line) >= *since
+                batch.is_at_or_after(*line, end) || since.admits(batch, *line)
             })
         };
         match (0..batch.len()).find(is_new) {

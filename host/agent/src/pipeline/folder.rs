@@ -16,6 +16,7 @@ use super::output::LogKey;
 use super::progress::Progress;
 use super::source::FollowedSource;
 use crate::discovery::{Kind, Listing};
+use crate::notices::Notices;
 use crate::watches::{Activity, Notifier, Subscription};
 
 /// How long, in all, a finishing agent lets rotations in a folder play out.
@@ -23,6 +24,7 @@ const PATIENCE: Duration = Duration::from_secs(8);
 /// A finishing agent still visits the folders that it has read, since a rule that runs out of room
 /// in another may need its open segments sealed.
 const FINISHING_TURN: Duration = Duration::from_millis(500);
+const LONGEST_PAUSE: Duration = Duration::from_secs(2);
 
 pub(super) struct FollowedFolder {
     key: Arc<str>,
@@ -47,7 +49,10 @@ pub(super) struct FollowedFolder {
     last_complete: (Option<Instant>, bool),
     /// What is left of [`PATIENCE`].
     patience: Duration,
-    skipped: u64,
+    notices: Notices,
+    /// The least time between two refreshes.
+    pause: Duration,
+    has_error: bool,
 }
 
 impl FollowedFolder {
@@ -96,7 +101,7 @@ impl FollowedFolder {
             label_deadline: Some(now + env.settings.wait_for_labels()),
             has_awaited_namespace: false,
         };
-        identity.is_in_scope = listing.is_some() || !identity.exists();
+        identity.is_in_scope = listing.is_some() || !identity.place.exists();
         Some(Self {
             key,
             folder: Folder::open(&env.tail, (*identity.place).clone(), state),
@@ -113,12 +118,18 @@ impl FollowedFolder {
             next_refresh: Some(now),
             last_complete: (listing.and_then(|listing| listing.appeared), false),
             patience: PATIENCE,
-            skipped: 0,
+            notices: Notices::default(),
+            pause: Duration::ZERO,
+            has_error: false,
         })
     }
 
     pub fn kind(&self) -> Kind {
         Kind::of(&self.identity.place)
+    }
+
+    pub fn is_listed(&self) -> bool {
+        self.is_listed
     }
 
     pub fn set_listed(&mut self, is_listed: bool, now: Instant) {
@@ -144,7 +155,7 @@ impl FollowedFolder {
         let gather = env.settings.commit_interval / if is_urgent { 100 } else { 5 };
         let soonest = self
             .last_refresh
-            .map_or_else(|| env.clock.now(), |last| last + gather);
+            .map_or_else(|| env.clock.now(), |last| last + gather.max(self.pause));
         self.next_refresh = self.next_refresh.map(|planned| planned.min(soonest));
     }
 
@@ -190,13 +201,11 @@ impl FollowedFolder {
             turn.backlog.again_at(now + FINISHING_TURN);
         }
 
-        let has_ended = !self.is_listed && !self.is_in_use() && !self.identity.exists();
+        let has_ended = !self.is_listed && !self.is_in_use() && !self.identity.place.exists();
         if has_ended {
-            turn.env
-                .watches
-                .update(&mut self.subscription, Default::default());
-            self.close(turn);
+            self.stop(turn);
         }
+        turn.backlog.is_behind |= self.has_error && self.is_needed();
         !has_ended
     }
 
@@ -245,16 +254,17 @@ impl FollowedFolder {
         let (env, now) = (turn.env, turn.now);
         self.subscription.notifier.reset();
         let refresh = self.folder.refresh(env.clock.wall());
+        if self.kind() == Kind::Files {
+            // However large a volume or glob is, looking at it takes a fifth of the worker at most.
+            self.pause = (env.clock.now().saturating_duration_since(now) * 4).min(LONGEST_PAUSE);
+        }
+        self.has_error = refresh.error.is_some() || refresh.is_unpacking;
         turn.backlog.has_moved |= refresh.changed;
         if let Some(error) = &refresh.error {
             env.counters
                 .report_read_error(&self.identity.source(env, "").describe(), error);
-            turn.backlog.is_behind = true;
         }
-        if refresh.skipped > std::mem::replace(&mut self.skipped, refresh.skipped) {
-            env.counters
-                .report_skipped(&self.identity.source(env, "").describe(), refresh.skipped);
-        }
+        self.notices.report(&env.counters, refresh.notices, now);
 
         // A log that came while nobody looked, or that a look missed, may be far older than a rule.
         let (last_complete, was_last) = self.last_complete;
@@ -267,7 +277,7 @@ impl FollowedFolder {
             },
             refresh.is_complete,
         );
-        let mut is_stale = self.last_refresh.replace(now).is_none();
+        let mut is_stale = self.last_refresh.replace(now).is_none() || refresh.has_new_links;
         for (log, _) in self.folder.logs_mut() {
             if !self.sources.contains_key(log) {
                 let key = LogKey {
@@ -305,7 +315,10 @@ impl FollowedFolder {
             true => env.settings.commit_interval * 2 / 3,
             false => self.subscription.rescan_interval(),
         };
-        self.next_refresh = tick(turn, interval);
+        self.next_refresh = match refresh.is_unpacking {
+            true => Some(now + self.pause),
+            false => tick(turn, interval.max(self.pause)),
+        };
         turn.backlog.refresh_in = if is_newly_watched {
             Some(Duration::ZERO)
         } else {
@@ -314,7 +327,12 @@ impl FollowedFolder {
     }
 
     fn refresh_after(&mut self, turn: &Turn<'_>, wait: Duration) {
-        let due = turn.now + wait;
+        let due = turn.now
+            + if turn.is_finishing {
+                wait
+            } else {
+                wait.max(self.pause)
+            };
         if self.next_refresh.is_some_and(|planned| planned <= due) {
             return;
         }
@@ -363,6 +381,12 @@ impl FollowedFolder {
             has_ended
         };
         self.sources.extract_if(.., has_ended).for_each(drop);
+    }
+
+    /// For a folder that is about to be dropped.
+    pub fn stop(&mut self, turn: &mut Turn<'_>) {
+        (turn.env.watches).update(&mut self.subscription, Default::default());
+        self.close(turn);
     }
 
     pub fn close(&mut self, turn: &mut Turn<'_>) {

@@ -1,14 +1,13 @@
 //! Whose logs a folder holds, and which rules select them.
 
 use std::collections::BTreeSet;
-use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use pincer_rules::{Describe, Labels, Plan, Version};
 use pincer_spec::{Metadata, OPT_OUT_ANNOTATION, Rule, Selection, Source, SourceType};
-use pincer_tail::Place;
+use pincer_tail::{ANY_CONTAINER, Place};
 
 use super::context::Environment;
 use super::progress::PodFacts;
@@ -152,6 +151,17 @@ impl Identity {
         let select = self.selection();
         versions().any(|version| select(version, &source) != Selection::No)
             || rules.iter().any(|rule| rule.awaits(&source))
+            || source.container == ANY_CONTAINER
+                && versions().any(|version| {
+                    let (namespace, pod) = (&source.namespace, &source.pod);
+                    (version.rule.selector).may_select_pod(
+                        &source.cluster,
+                        namespace,
+                        pod,
+                        None,
+                        SourceType::StdStream,
+                    )
+                })
     }
 
     pub fn selection(&self) -> impl Fn(&Version, &Source) -> Selection + use<> {
@@ -161,11 +171,16 @@ impl Identity {
         move |version, source| {
             let (rule, selector) = (&version.rule, &version.rule.selector);
             // Overlapping globs give one file a folder each, and a rule reads it through its first.
-            let is_first_way = match &*place {
-                Place::NodeFiles { name_glob, .. } => selector
-                    .node_file_glob(&source.source_path)
-                    .is_some_and(|glob| Path::new(glob).ends_with(name_glob)),
-                _ => true,
+            // A glob that has the file itself comes before one that has a link to it.
+            let is_first_way = !matches!(*place, Place::NodeFiles { .. }) || {
+                let path = &source.source_path;
+                let has_others = selector.node_files(&source.cluster).nth(1).is_some();
+                let real = has_others
+                    .then(|| std::fs::canonicalize(path).ok())
+                    .flatten();
+                let real = real.and_then(|real| selector.node_file_glob(real.to_str()?));
+                (real.or_else(|| selector.node_file_glob(path)))
+                    .is_some_and(|glob| Place::node_files(glob) == *place)
             };
             let is_known =
                 !is_waiting || (has_pod && (has_namespace || !rule.needs_namespace_labels()));
@@ -204,23 +219,6 @@ impl Identity {
                 .as_deref()
                 .cloned()
                 .unwrap_or_default(),
-        }
-    }
-
-    /// An error other than absence counts as existing, so that a transient fault costs no position.
-    pub fn exists(&self) -> bool {
-        let exists = |path: &Path| path.try_exists().unwrap_or(true);
-        match &*self.place {
-            Place::Container { dir }
-            | Place::NodeFiles { dir, .. }
-            | Place::Journal { dir, .. } => exists(dir),
-            Place::EmptyDir { volume, subfolder } => {
-                exists(volume)
-                    && volume
-                        .join(subfolder)
-                        .symlink_metadata()
-                        .is_ok_and(|entry| entry.is_dir())
-            }
         }
     }
 }

@@ -17,8 +17,10 @@ mod progress;
 mod readers;
 mod source;
 mod tailed;
+mod takeover;
 mod worker;
 
+pub(crate) use binding::preset_of;
 pub(crate) use context::Environment;
 pub(crate) use jobs::filter;
 pub(crate) use output::{LogKey, Output, Room, Writer};

@@ -17,34 +17,37 @@ const SMALL_BYTES: usize = 32 << 10;
 /// otherwise be inflated from its start for every batch.
 const ONLY_READER_BYTES: usize = 192 << 10;
 
+/// Cursors share a read if they are at one position and join lines alike.
+pub(super) type ReadAt = (Position, Option<Multiline>);
+
+fn read_at(reader: &Reader) -> ReadAt {
+    (reader.position(), reader.multiline())
+}
+
 #[derive(Default)]
 pub(super) struct Readers {
-    multiline: Option<Multiline>,
-    /// One for each position that some cursor is at or is about to reach.
+    /// One for each position and preset that some cursor is at or is about to reach.
     open: Vec<Reader>,
     /// Their part of the worker's count.
     bytes: usize,
 }
 
 impl Readers {
-    pub fn set_multiline(&mut self, multiline: Option<Multiline>) {
-        if std::mem::replace(&mut self.multiline, multiline) != multiline {
-            self.open.clear();
-        }
-    }
-
     /// Whether the log has more. `None` after an error.
     pub fn read(
         &mut self,
         turn: &mut Turn<'_>,
         log: &mut Log,
         source: &Source,
-        at: Position,
+        (at, multiline): ReadAt,
         batch: &mut Batch,
     ) -> Option<bool> {
-        let cached = self.open.iter().position(|reader| reader.position() == at);
+        let cached = self
+            .open
+            .iter()
+            .position(|reader| read_at(reader) == (at, multiline));
         let mut reader = cached.map_or_else(
-            || Reader::new(at, self.multiline),
+            || Reader::new(at, multiline),
             |index| self.open.swap_remove(index),
         );
         if turn.env.settings.once {
@@ -79,8 +82,7 @@ impl Readers {
             .into_iter()
             .chain(progress.again_in)
             .min();
-        self.open
-            .retain(|other| other.position() != reader.position());
+        self.open.retain(|other| read_at(other) != read_at(&reader));
         let is_mid_line = progress.more && reader.position() == at;
         let has_room = turn.resources.reader_bytes - self.bytes
             + reader.held_bytes()
@@ -96,8 +98,8 @@ impl Readers {
         Some(progress.more)
     }
 
-    pub fn retain(&mut self, turn: &mut Turn<'_>, is_needed: impl Fn(Position) -> bool) {
-        self.open.retain(|reader| is_needed(reader.position()));
+    pub fn retain(&mut self, turn: &mut Turn<'_>, is_needed: impl Fn(ReadAt) -> bool) {
+        self.open.retain(|reader| is_needed(read_at(reader)));
         let bytes = self.open.iter().map(Reader::held_bytes).sum();
         turn.resources.reader_bytes += bytes;
         turn.resources.reader_bytes -= std::mem::replace(&mut self.bytes, bytes);

@@ -8,14 +8,14 @@ use pincer_spec::{Selection, Source};
 use pincer_spool::Written;
 use pincer_tail::{Batch, Log, Multiline, Position, Reader};
 
-use super::binding::{Binding, Subject, is_gone};
+use super::binding::{Binding, Subject, is_gone, preset_of};
 use super::context::{Reason, Turn};
 use super::cursor::{Cursor, Event};
 use super::jobs::{Job, TenantBatch, lines};
 use super::output::LogKey;
 use super::patterns::{Answer, Request};
 use super::progress::SavedCursor;
-use super::readers::Readers;
+use super::readers::{ReadAt, Readers};
 use super::tailed::Tailed;
 
 /// Batches per position before the worker turns to its other logs.
@@ -113,7 +113,7 @@ impl FollowedSource {
                 false => Arc::new(source),
             };
         }
-        self.readers.set_multiline(multiline);
+
         let (source, known) = (&self.subject.with_metadata, self.bindings.len());
         let mut selected = Vec::new();
         (self.is_undecided, self.awaits_rotation) = (false, false);
@@ -122,8 +122,18 @@ impl FollowedSource {
             let Some(version) = &rule.version else {
                 continue;
             };
-            match select(version, source) {
-                Selection::Yes => selected.push(rule.handle.number),
+            let (mut selection, mut link) = (select(version, source), None);
+            for source_path in log.link_paths() {
+                if selection == Selection::No {
+                    let linked = Source {
+                        source_path,
+                        ..(**source).clone()
+                    };
+                    (selection, link) = (select(version, &linked), Some(linked.source_path));
+                }
+            }
+            match selection {
+                Selection::Yes => selected.push((rule.handle.number, link)),
                 Selection::No => continue,
                 Selection::NeedsLabels => {
                     self.is_undecided = true;
@@ -143,6 +153,8 @@ impl FollowedSource {
                 self.appeared
                     .is_none_or(|appeared| appeared < version.activated)
             });
+            let since =
+                since.filter(|_| !version.arrived().is_some_and(|time| log.began_after(time)));
             if since.is_some() && log.is_rotating() {
                 self.awaits_rotation = true;
                 continue;
@@ -158,8 +170,18 @@ impl FollowedSource {
             let planned = plan
                 .rule(binding.rule.id)
                 .filter(|rule| Arc::ptr_eq(&rule.handle, &binding.rule));
-            let is_selected = selected.binary_search(&binding.rule.number).is_ok();
-            binding.assign(turn, &self.subject, planned, is_selected, &before);
+            let found = selected
+                .binary_search_by_key(&binding.rule.number, |it| it.0)
+                .ok();
+            let link = found.and_then(|index| selected[index].1.take());
+            binding.assign(
+                turn,
+                (&self.subject, &before),
+                planned,
+                found.is_some(),
+                link,
+            );
+            binding.multiline = multiline.or_else(|| preset_of(&binding.version()?.rule));
             planned.is_some()
         });
         self.bindings.shrink_to_fit();
@@ -207,12 +229,11 @@ impl FollowedSource {
     }
 
     /// One batch for every position that a ready cursor is at. False if there was nothing to read.
-    fn round(&mut self, turn: &mut Turn<'_>, log: &mut Log, exhausted: &mut Vec<Position>) -> bool {
-        let mut ready: Vec<(Position, Vec<usize>)> = Vec::new();
-        let mut is_done =
-            memoised(|position| is_drained(log, position) || exhausted.contains(position));
+    fn round(&mut self, turn: &mut Turn<'_>, log: &mut Log, exhausted: &mut Vec<ReadAt>) -> bool {
+        let mut ready: Vec<(ReadAt, Vec<usize>)> = Vec::new();
+        let mut is_done = memoised(|at: &ReadAt| is_drained(log, &at.0) || exhausted.contains(at));
         for (index, binding) in self.bindings.iter().enumerate() {
-            let position = binding.cursor.position();
+            let position = (binding.cursor.position(), binding.multiline);
             if binding.cursor.is_filtering() {
                 turn.backlog.wait(None, true);
             } else if !is_done(position) && binding.is_ready(turn, &self.subject) {
@@ -234,9 +255,9 @@ impl FollowedSource {
             {
                 None => exhausted.push(*position),
                 Some(has_more) => {
-                    exhausted.extend((!has_more).then(|| batch.end()));
+                    exhausted.extend((!has_more).then(|| (batch.end(), position.1)));
                     self.tailed
-                        .count(&turn.env.counters, &self.subject.source, &batch);
+                        .count(&turn.env.counters, &self.subject.source, log, &batch);
                     self.filter(turn, &mut batch, indexes);
                 }
             }
@@ -340,7 +361,7 @@ impl FollowedSource {
                 .bindings
                 .iter()
                 .filter(|binding| binding.version().is_some());
-            active.any(|binding| binding.cursor.next_read() == position)
+            active.any(|binding| (binding.cursor.next_read(), binding.multiline) == position)
         });
 
         if !is_gone(log) || is_filtering {
@@ -363,7 +384,7 @@ impl FollowedSource {
             while has_more {
                 let (scratch, wall) = (&mut turn.resources.scratch, turn.env.clock.wall());
                 has_more = (reader.read(log, scratch, &mut batch, wall)).is_ok_and(|it| it.more);
-                self.tailed.count(&turn.env.counters, source, &batch);
+                self.tailed.count(&turn.env.counters, source, log, &batch);
                 for (reason, bytes) in batch.notes().lost_bytes.iter() {
                     binding.rule.count_loss(reason.as_str(), bytes, source);
                 }
@@ -421,7 +442,7 @@ fn is_drained(log: &Log, position: &Position) -> bool {
 }
 
 /// Remembers the last answer, as hundreds of cursors are usually at one position.
-fn memoised(test: impl Fn(&Position) -> bool) -> impl FnMut(Position) -> bool {
+fn memoised<T: Copy + PartialEq>(test: impl Fn(&T) -> bool) -> impl FnMut(T) -> bool {
     let mut last = None;
     move |position| {
         last.take_if(|(known, _)| *known != position);

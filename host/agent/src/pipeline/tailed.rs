@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use pincer_rules::{Describe, NodeCounters, Series};
 use pincer_spec::Source;
-use pincer_tail::{Batch, Notes, Position};
+use pincer_tail::{Batch, Log, Notes, Position};
 
 #[derive(Default)]
 pub(super) struct Tailed {
@@ -16,7 +16,7 @@ pub(super) struct Tailed {
 }
 
 impl Tailed {
-    pub fn count(&mut self, counters: &NodeCounters, source: &Source, batch: &Batch) {
+    pub fn count(&mut self, counters: &NodeCounters, source: &Source, log: &Log, batch: &Batch) {
         let Some(tailed) = &self.series else { return };
         let (first, last) = *self.counted.get_or_insert((batch.start(), batch.start()));
         if batch.start().has_reached(&first) && last.has_reached(&batch.end()) {
@@ -28,7 +28,10 @@ impl Tailed {
             false => batch.start(),
         };
         self.counted = Some((first, last.max(batch.end())));
-        count_notes(counters, batch.notes(), source);
+        // A reader with another preset may have met them already.
+        if !(last.has_noted(&batch.end()) && batch.start().has_reached(&first)) {
+            count_notes(counters, batch.notes(), source, log);
+        }
         if batch.start().has_reached(&last) {
             return tailed.add_pair(batch.len() as u64, batch.input_bytes());
         }
@@ -44,7 +47,7 @@ impl Tailed {
     }
 }
 
-fn count_notes(counters: &NodeCounters, notes: &Notes, source: &Source) {
+fn count_notes(counters: &NodeCounters, notes: &Notes, source: &Source, log: &Log) {
     if notes.is_empty() {
         return;
     }
@@ -52,6 +55,14 @@ fn count_notes(counters: &NodeCounters, notes: &Notes, source: &Source) {
     counters.count_dropped("malformed", notes.malformed_lines);
     counters.nul_bytes.fetch_add(notes.nul_bytes, Relaxed);
     counters.gaps.fetch_add(notes.gaps, Relaxed);
+    let unreadable = log.unreadable_file().filter(|_| notes.gaps > 0);
+    if let Some(file) = unreadable.filter(|_| counters.allows("unreadable")) {
+        tracing::warn!(
+            source = %source.describe(),
+            "{} gaps: the missing lines may be in {file:?}, which cannot be read; compress with gzip or zstd, and in an emptyDir no more than 1 GiB at a time",
+            notes.gaps
+        );
+    }
     for (count, what) in [
         (
             notes.cut_lines,
@@ -63,7 +74,7 @@ fn count_notes(counters: &NodeCounters, notes: &Notes, source: &Source) {
         ),
         (notes.nul_bytes, "NUL bytes were skipped"),
         (
-            notes.gaps,
+            unreadable.map_or(notes.gaps, |_| 0),
             "gaps: data may have been deleted before the agent saw it; keep more rotated files",
         ),
     ] {

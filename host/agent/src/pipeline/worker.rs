@@ -1,6 +1,6 @@
 //! Gives folders their turns, in which namespaces take turns too.
 
-use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 use std::sync::Arc;
 use std::sync::mpsc::{Receiver, Sender};
 use std::time::{Duration, Instant};
@@ -13,7 +13,8 @@ use super::folder::FollowedFolder;
 use super::jobs::{Job, Jobs};
 use super::patterns::Patterns;
 use super::progress::Progress;
-use crate::discovery::{Kind, Listings};
+use super::takeover;
+use crate::discovery::{Kind, Listings, family};
 use crate::liveness::Heartbeat;
 use crate::watches::Notifier;
 
@@ -256,6 +257,16 @@ impl Worker {
     }
 
     fn list(&mut self, kind: Kind, listings: Listings, now: Instant) {
+        let changed = match kind {
+            Kind::Files => self.take_over(&listings),
+            Kind::Containers => BTreeSet::new(),
+        };
+        let emptied = self.saved.extract_if(.., |key, saved| {
+            changed.contains(key)
+                && !listings.contains_key(key)
+                && saved.folder.keys().next().is_none()
+        });
+        let emptied = Vec::from_iter(emptied.map(|(key, _)| key));
         for (key, Scheduled { folder, .. }) in &mut self.folders {
             if folder.kind() == kind {
                 folder.set_listed(listings.contains_key(&**key), now);
@@ -284,11 +295,81 @@ impl Worker {
                 },
                 last_turn: self.env.epoch,
                 sealed: Vec::new(),
-                has_moved: false,
+                has_moved: changed.contains(&*key),
             });
             self.folders
                 .extend(scheduled.map(|scheduled| (key, scheduled)));
         }
+        if !changed.is_empty() {
+            // In this order, so that no commit lacks the positions.
+            self.stage();
+            for key in emptied {
+                self.env.output.stage(&key, None, Vec::new());
+            }
+        }
+    }
+
+    /// Gives each folder that is newly listed the positions that other folders have in its files.
+    /// All whose positions change are left in `saved`, and their keys are returned.
+    fn take_over(&mut self, listings: &Listings) -> BTreeSet<String> {
+        let is_followed = |key: &str| {
+            self.folders
+                .get(key)
+                .is_some_and(|it| it.folder.is_listed())
+        };
+        let arrivals = Vec::from_iter(listings.iter().filter(|(key, _)| !is_followed(key)));
+        let families = BTreeSet::from_iter(arrivals.iter().map(|(key, _)| family(key)));
+        let related = self.folders.iter().filter(|(key, it)| {
+            families.contains(family(key)) && it.folder.identity.place.exists()
+        });
+        let (mut changed, mut followed) = (BTreeSet::new(), Vec::new());
+        for key in Vec::from_iter(related.map(|(key, _)| key.clone())) {
+            let stays = listings.contains_key(&*key) && self.folders[&key].folder.is_listed();
+            if !stays {
+                self.lend(&key, Reason::Due, FollowedFolder::stop);
+            }
+            // The output must not be committed later than the positions that are past it.
+            self.stage();
+            let Some(scheduled) = self.folders.get_mut(&key) else {
+                continue;
+            };
+            let progress = scheduled.folder.progress(&mut scheduled.sealed);
+            if stays {
+                followed.push(progress);
+            } else {
+                self.folders.remove(&key);
+                self.saved.insert(key.to_string(), progress);
+            }
+        }
+
+        let context = (&*self.plan, self.env.settings.cluster.as_str());
+        for &(key, listing) in &arrivals {
+            let mut own = self.saved.remove(key);
+            let saved = self.saved.iter().filter(|it| family(it.0) == family(key));
+            let (listed, left): (Vec<_>, Vec<_>) =
+                saved.partition(|it| listings.contains_key(it.0));
+            // A folder that is still followed has only old positions of the rules that have left it.
+            let others = listed.into_iter().map(|it| it.1).chain(&followed);
+            let is_new = own.is_none();
+            let others = others.filter(|it| is_new && *it.owner == listing.owner);
+            for donor in left.into_iter().map(|it| it.1).chain(others) {
+                if takeover::take_over(&mut own, listing, donor, context) {
+                    changed.insert(key.clone());
+                }
+            }
+            self.saved.extend(own.map(|own| (key.clone(), own)));
+        }
+        for (key, listing) in arrivals {
+            let saved = self
+                .saved
+                .iter_mut()
+                .filter(|it| family(it.0) == family(key));
+            for (other, donor) in saved.filter(|it| !listings.contains_key(it.0)) {
+                takeover::give_up(donor, &listing.place);
+                changed.insert(other.clone());
+            }
+        }
+        changed
     }
 
     fn complete(&mut self, mut job: Box<Job>, now: Instant) {

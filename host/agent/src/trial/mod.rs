@@ -18,7 +18,7 @@ use pincer_rules::{
 };
 use pincer_sandbox::{Kept, SetAside, Suspects, block_on};
 use pincer_spec::{Format, Record, Rule, Selection, Source};
-use pincer_tail::{Batch, Notes};
+use pincer_tail::{Batch, Multiline, Notes, Piped};
 use serde::Serialize;
 
 use crate::pipeline;
@@ -107,12 +107,25 @@ struct TrialRule {
 /// The rules that read one log.
 pub struct OpenLog(Vec<Reading>);
 
+impl OpenLog {
+    /// Has `log` decoded as each rule needs it. A preset that it was opened with is the pod's, and
+    /// holds for all of them.
+    pub fn choose_presets(&mut self, log: &mut Piped<'_>) {
+        let pods = log.preset();
+        for reading in &mut self.0 {
+            reading.multiline = pods.or(reading.multiline);
+            log.add_preset(reading.multiline);
+        }
+    }
+}
+
 /// One rule on one log.
 struct Reading {
     rule: usize,
     source: Source,
     guest: pincer_sandbox::Source,
     formatter: Formatter,
+    multiline: Option<Multiline>,
     suspects: Suspects,
     object: Option<OpenObject>,
 }
@@ -136,6 +149,7 @@ impl Reading {
                 rule.sink.zone,
             ),
             source,
+            multiline: pipeline::preset_of(rule),
             suspects: Suspects::default(),
             object: None,
         }
@@ -208,13 +222,16 @@ impl Trial {
     pub fn offer(
         &mut self,
         log: &mut OpenLog,
-        batch: &Batch,
+        (batch, multiline): (&Batch, Option<Multiline>),
         emit: &mut Emit<'_>,
     ) -> io::Result<()> {
         self.notes += batch.notes();
         let readings = log.0.iter_mut();
         let kept: Vec<Kept> = readings
-            .map(|reading| self.rules[reading.rule].filter(reading, batch))
+            .map(|reading| match reading.multiline == multiline {
+                true => self.rules[reading.rule].filter(reading, batch),
+                false => Kept::default(),
+            })
             .collect();
         self.emit(log, batch, &kept, emit)
     }

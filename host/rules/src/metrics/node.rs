@@ -63,13 +63,6 @@ impl NodeCounters {
         }
     }
 
-    pub fn report_skipped(&self, source: &str, files: u64) {
-        self.skipped_files.fetch_add(files, Relaxed);
-        if self.allows("skipped") {
-            tracing::warn!(%source, "{files} entries are not read: they are not regular files, or are beyond the limits on a folder");
-        }
-    }
-
     pub fn count_invalid(&self, problem: &Problem) {
         let subject = problem.subject.clone().unwrap_or_default();
         self.count_invalid_rule(&RuleName {

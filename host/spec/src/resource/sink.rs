@@ -77,6 +77,8 @@ object! {
         pub filter: Filter,
         /// Run in order after `include` and `exclude`.
         pub modules: Vec<ModuleEntry>,
+        /// Joins stack traces, unless the pod's annotation names a preset: `auto`, `java`, `python`, `go`, `dotnet`, `node` or `indented`.
+        pub multiline: String,
     }
 }
 
@@ -93,6 +95,8 @@ with_destinations! {
         pub filter: Filter,
         /// Run in order after `include` and `exclude`.
         pub modules: Vec<ModuleEntry>,
+        /// Joins stack traces, unless the pod's annotation names a preset: `auto`, `java`, `python`, `go`, `dotnet`, `node` or `indented`.
+        pub multiline: String,
         /// `raw`, `entry`, `message` or `json`. Buckets and Kafka default to `raw`, and `http` to `json`.
         pub format: String,
         /// True means `format: entry`.

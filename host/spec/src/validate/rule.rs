@@ -81,15 +81,17 @@ impl ModuleEntry {
 
 impl Checker<'_> {
     pub(super) fn rule(&mut self, rule: AnyRule<'_>, sink: &SinkInfo) -> Option<Rule> {
-        let (name, filter, modules) = match rule {
-            AnyRule::Metric(rule) => (&rule.name, &rule.filter, &rule.modules),
-            AnyRule::Export(rule) => (&rule.name, &rule.filter, &rule.modules),
+        let (name, filter, modules, multiline) = match rule {
+            AnyRule::Metric(rule) => (&rule.name, &rule.filter, &rule.modules, &rule.multiline),
+            AnyRule::Export(rule) => (&rule.name, &rule.filter, &rule.modules, &rule.multiline),
         };
         self.problems.extend(names::check_rule_name(name));
         let selector = self.within("filter", |this| this.selector(filter, &sink.namespace));
         self.warn_of_final_line_feed("filter.include", &filter.include);
         self.warn_of_final_line_feed("filter.exclude", &filter.exclude);
         let modules = self.modules(modules);
+        let presets = ["auto", "java", "python", "go", "dotnet", "node", "indented"];
+        self.one_of("multiline", multiline, &presets);
         let export = match rule {
             AnyRule::Metric(_) => None,
             AnyRule::Export(rule) => {
@@ -103,6 +105,7 @@ impl Checker<'_> {
             include: given(&filter.include),
             exclude: given(&filter.exclude),
             modules,
+            multiline: given(multiline),
             export,
         })
     }

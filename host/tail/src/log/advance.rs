@@ -61,7 +61,7 @@ impl Log {
                     .get_or_insert(timers.now);
                 // containerd flushes an unfinished line into the old file after the new one exists.
                 self.is_waiting = head.map(|head| &self.generations[head]).is_some_and(|old| {
-                    !old.is_gzip()
+                    !old.is_compressed()
                         && self.ledger.end() > 0
                         && !timers.has_passed(old.changed_at, grace)
                         && !timers.has_passed(since, grace.saturating_mul(MAX_GRACES))
@@ -83,7 +83,7 @@ impl Log {
             let known = generation.known;
             let mut end = known.len();
             if generation.has_untaken()
-                && !generation.is_gzip()
+                && !generation.is_compressed()
                 && known.content.last_line_end() != Some(end)
                 && !timers.has_passed(generation.changed_at, settings.partial_timeout)
             {

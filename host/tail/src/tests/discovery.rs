@@ -4,8 +4,8 @@ use std::path::{Path, PathBuf};
 
 use tempfile::TempDir;
 
-use super::rig::{Rig, settings};
-use crate::{Folder, Place, find_empty_dirs, find_node_folders, find_pods};
+use super::rig::{Rig, cri_lines, numbered, settings};
+use crate::{ANY_CONTAINER, Folder, Place, Reason, find_empty_dirs, find_node_files, find_pods};
 
 fn tree(files: &[&str]) -> TempDir {
     let root = TempDir::new().unwrap();
@@ -49,41 +49,87 @@ fn a_volume_is_searched_without_following_links_and_within_caps() {
     let volume = root.path().join(volume);
     symlink(root.path().join("outside"), volume.join("link")).unwrap();
 
+    let cache = volume.with_file_name("cache");
+    fs::create_dir_all(cache.join("data")).unwrap();
+
     let found = find_empty_dirs(root.path(), "u1");
-    let place = |subfolder: &str| Place::EmptyDir {
-        volume: volume.clone(),
-        subfolder: subfolder.into(),
-    };
+    let subfolder = PathBuf::new();
     assert_eq!(
-        (found.places, found.skipped),
-        (vec![place(""), place("a/b")], 1)
+        found.places,
+        [Place::EmptyDir {
+            volume: volume.clone(),
+            subfolder
+        }]
     );
-    assert!(found.watch.contains(&volume.join("c")));
+    assert!(found.watch.contains(&cache.join("data")));
 
     let mut rig = Rig::empty_dir(settings(64));
-    rig.folder = Folder::open(&rig.tail, place("a/b"), None);
-    assert_eq!(rig.lines()[0].source, "logs_a_b_nested.log");
+    (rig.folder, rig.dir) = (
+        Folder::open(&rig.tail, found.places[0].clone(), None),
+        volume,
+    );
+    let sources = rig.lines().into_iter().map(|line| line.source);
+    assert!(sources.eq(["logs_a_b_nested.log", "logs_top.log"]));
+    assert_eq!(rig.named(), [(Reason::TooManyFolders, "1/2/3/4/5/6/7/8/9")]);
 
-    (0..200).for_each(|number| fs::create_dir(volume.join(format!("d{number}"))).unwrap());
-    let found = find_empty_dirs(root.path(), "u1");
-    assert!(found.places.contains(&place("")) && found.skipped > 100 && found.watch.len() <= 65);
+    // More folders than are searched do not hide one that is followed.
+    (0..200).for_each(|number| fs::create_dir(rig.path(format!("{number:03}"))).unwrap());
+    rig.restart();
+    rig.append("a/b/nested.log", "more\n");
+    rig.expect(["more"]);
+    assert!(rig.notices.len() > 100 && rig.folder.watch_dirs().len() <= 33);
 }
 
 #[test]
 fn globs_reach_through_directories() {
     let root = tree(&["a/x.log", "b/x.log", "b/deep/x.log"]);
     symlink("..", root.path().join("b/deep/loop")).unwrap();
-    let find = |glob: &str| find_node_folders(&format!("{}/{glob}", root.path().display()));
-    let dirs = |glob| -> Vec<PathBuf> {
-        let dir = |place| match place {
-            Place::NodeFiles { dir, .. } => dir.strip_prefix(root.path()).unwrap().to_owned(),
-            other => panic!("{other:?}"),
-        };
-        find(glob).places.into_iter().map(dir).collect()
+    let find = |glob: &str| find_node_files(&format!("{}/{glob}", root.path().display()));
+    let files = |glob| -> Vec<PathBuf> {
+        let mut rig = Rig::empty_dir(settings(64));
+        rig.folder = Folder::open(&rig.tail, find(glob).places.remove(0), None);
+        let paths = rig
+            .lines()
+            .into_iter()
+            .map(|line| PathBuf::from(line.source));
+        paths
+            .map(|path| path.strip_prefix(root.path()).unwrap().into())
+            .collect()
     };
-    assert_eq!(dirs("a/x.log"), ["a"].map(Path::new));
-    assert_eq!(dirs("*/*.log"), ["a", "b"].map(Path::new));
-    assert_eq!(dirs("b/**/*.log"), ["b", "b/deep"].map(Path::new));
+    assert_eq!(files("a/x.log"), ["a/x.log"].map(Path::new));
+    assert_eq!(files("*/*.log"), ["a/x.log", "b/x.log"].map(Path::new));
+    assert_eq!(
+        files("*/deep/loop/x.*"),
+        ["b/deep/loop/x.log"].map(Path::new)
+    );
+    for glob in ["b/**/*.log", "b/**"] {
+        assert_eq!(files(glob), ["b/deep/x.log", "b/x.log"].map(Path::new));
+    }
     assert_eq!(find("later/x.log").watch, [root.path()]);
-    assert_eq!(find("a/[.log").skipped, 1);
+}
+
+#[test]
+fn a_folder_that_links_to_a_missing_disk_is_an_error_and_keeps_its_positions() {
+    for (link, container) in [("shop_web_u1", ANY_CONTAINER), ("shop_web_u1/app", "app")] {
+        let mut rig = Rig::container(settings(64));
+        let (dir, target) = (rig.path("shop_web_u1/app"), rig.path("../disk/web"));
+        let _ = fs::remove_dir(rig.path(link));
+        fs::create_dir(&target).unwrap();
+        symlink(&target, rig.path(link)).unwrap();
+        rig.folder = Folder::open(&rig.tail, Place::Container { dir }, None);
+        rig.append("shop_web_u1/app/0.log", cri_lines(0..5));
+        rig.expect(numbered(0..5));
+        rig.restart();
+
+        rig.rename("../disk", "../away");
+        assert_eq!(find_pods(&rig.dir).unwrap()[0].containers, [container]);
+        let error = rig.refresh().error.unwrap().to_string();
+        assert!(
+            error.contains("disk/web") && error.contains("mount it"),
+            "{error}"
+        );
+        rig.rename("../away", "../disk");
+        rig.append("shop_web_u1/app/0.log", cri_lines(5..9));
+        rig.expect(numbered(5..9));
+    }
 }

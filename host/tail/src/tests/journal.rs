@@ -19,9 +19,7 @@ const ARCHIVED: [&str; 2] = [
 
 fn journal(settings: Settings) -> Rig {
     let unit = "kubelet".into();
-    let rig = Rig::new(settings, |dir| Place::Journal { dir, unit });
-    fs::create_dir(rig.path(LIVE).parent().unwrap()).unwrap();
-    rig
+    Rig::new(settings, |dir| Place::Journal { dir, unit })
 }
 
 fn start_writer(path: &Path, is_compact: bool) -> Child {
@@ -284,7 +282,6 @@ fn a_namespaces_folder_is_read_like_the_machines() {
     write(&rig, 0..5);
     rig.expect(numbered(0..5));
     let path = rig.path(LIVE.replace('/', ".audit/"));
-    fs::create_dir(path.parent().unwrap()).unwrap();
     write_as(&path, true, entries(5..10).as_bytes());
     rig.expect(numbered(5..10));
 }

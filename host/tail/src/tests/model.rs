@@ -1,5 +1,7 @@
 //! Plays random histories against a model that knows where every numbered piece was written.
 
+mod plain;
+
 use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -218,61 +220,6 @@ fn container_logs_give_each_piece_once_or_report_it_lost() {
         assert_eq!(model.rig.log("0").end(), model.rig.readers["0"].position());
         model.rig.release();
         assert_eq!(model.rig.pinned_files(), 0);
-    }
-}
-
-#[test]
-fn plain_logs_give_each_line_once_through_renames_and_copies() {
-    for seed in seeds() {
-        println!("seed {seed}");
-        let mut random = Rng::with_seed(seed);
-        let mut rig = Rig::node_files(random_settings(&mut random), "*.log");
-        let (mut written, mut messages) = (0, Vec::new());
-        let mut write = |rig: &Rig, count| {
-            rig.append("app.log", plain_lines(written..written + count));
-            written += count;
-        };
-        // The suffixes of `app.log.1`, `app.log.2` and so on.
-        let mut suffixes = VecDeque::new();
-        write(&rig, 1);
-        rig.refresh();
-        for _ in 0..60 {
-            match random.u8(..12) {
-                0..3 => write(&rig, random.usize(..80)),
-                3 => {
-                    for (at, end) in suffixes.iter().enumerate().rev() {
-                        rig.rename(
-                            &format!("app.log.{}{end}", at + 1),
-                            &format!("app.log.{}{end}", at + 2),
-                        );
-                    }
-                    suffixes.push_front("");
-                    if random.bool() {
-                        rig.copy("app.log", "app.log.1");
-                    } else {
-                        rig.rename("app.log", "app.log.1");
-                    }
-                    if random.bool() {
-                        rig.refresh();
-                    }
-                    rig.overwrite("app.log", "");
-                }
-                4 => {
-                    if let Some(at) = suffixes.iter().rposition(|end| end.is_empty()) {
-                        rig.compress(&format!("app.log.{}", at + 1));
-                        suffixes[at] = ".gz";
-                    }
-                }
-                5 => rig.restart(),
-                6 | 7 => drop(rig.refresh()),
-                8 => rig.release(),
-                _ => (0..random.u8(..20)).for_each(|_| messages.extend(rig.read("app.log").0)),
-            }
-        }
-        messages.extend(rig.lines());
-        let messages: Vec<_> = messages.into_iter().map(|line| line.message).collect();
-        assert_eq!(messages, numbered(0..written));
-        assert_eq!(rig.notes.lost_bytes.total(), 0);
     }
 }
 

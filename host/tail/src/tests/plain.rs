@@ -8,7 +8,7 @@ use std::os::unix::fs::{FileExt, symlink};
 use rustix::fs::{CWD, FileType, Mode, mknodat};
 
 use super::rig::*;
-use crate::{Folder, Place};
+use crate::{Folder, Place, Reason};
 
 #[test]
 fn truncation_is_seen_though_the_file_starts_as_before() {
@@ -217,9 +217,13 @@ fn special_files_and_links_in_a_volume_are_skipped() {
     symlink("../outside.log", rig.path("app.log.1")).unwrap();
     rig.append("app.log", "real\n");
     rig.expect(["real"]);
-    rig.append("app.log.2.gz", gzip("packed\n"));
     rig.expect_nothing();
-    assert_eq!(rig.refresh().skipped, 4);
+    let links =
+        ["app.log.1", "dangling.log", "escape.log"].map(|it| (Reason::LinkLeavesVolume, it));
+    assert_eq!(
+        rig.named(),
+        [&[(Reason::NotRegular, "fifo.log")], &links[..]].concat()
+    );
 }
 
 #[test]
@@ -251,18 +255,6 @@ fn a_subfolder_cannot_lead_out_of_the_volume() {
         assert!(rig.refresh().gone);
         rig.expect_nothing();
     }
-}
-
-#[test]
-fn a_crowded_folder_is_capped_without_dropping_followed_logs() {
-    let mut rig = Rig::empty_dir(settings(64));
-    rig.append("z.log", "one\n");
-    rig.expect(["one"]);
-    (0..300).for_each(|number| rig.append(format!("{number}.log"), ""));
-    rig.append("z.log", "two\n");
-    rig.expect(["two"]);
-    assert_eq!(rig.refresh().skipped, 301 - 128);
-    assert_eq!(rig.folder.logs_mut().count(), 128);
 }
 
 #[test]

@@ -12,7 +12,8 @@ use flate2::write::GzEncoder;
 use tempfile::TempDir;
 
 use crate::{
-    Batch, Folder, Log, Multiline, Notes, Place, Position, Reader, Refresh, Scratch, Settings, Tail,
+    Batch, Folder, Log, Multiline, Notes, Notice, Place, Position, Reader, Reason, Refresh,
+    Scratch, Settings, Tail,
 };
 
 pub const TIME: &str = "2025-01-06T05:17:15.123456789Z";
@@ -61,6 +62,7 @@ pub struct Rig {
     /// How far the clock is ahead. At first, far enough that every grace has passed.
     pub ahead: Duration,
     pub notes: Notes,
+    pub notices: Vec<Notice>,
     pub batch: Batch,
     scratch: Scratch,
     rotations: u32,
@@ -81,6 +83,7 @@ impl Rig {
             multiline: None,
             ahead: GRACE * 2,
             notes: Notes::default(),
+            notices: Vec::new(),
             batch: Batch::default(),
             scratch: Scratch::default(),
             rotations: 0,
@@ -97,8 +100,8 @@ impl Rig {
     }
 
     pub fn node_files(settings: Settings, glob: &str) -> Self {
-        let name_glob = glob.into();
-        Self::new(settings, |dir| Place::NodeFiles { dir, name_glob })
+        let glob = glob.into();
+        Self::new(settings, |dir| Place::NodeFiles { dir, glob })
     }
 
     pub fn now(&self) -> SystemTime {
@@ -111,6 +114,9 @@ impl Rig {
 
     pub fn refresh(&mut self) -> Refresh {
         let refresh = self.folder.refresh(self.now());
+        self.notices.extend_from_slice(&refresh.notices);
+        self.readers
+            .retain(|key, _| self.folder.log_mut(key).is_some());
         for (key, log) in self.folder.logs_mut() {
             let reader = || Reader::new(log.oldest(), self.multiline);
             self.readers.entry(key.into()).or_insert_with(reader);
@@ -194,8 +200,23 @@ impl Rig {
         self.readers = positions.into_iter().map(reader).collect();
     }
 
+    /// What has been named so far, in order.
+    pub fn named(&self) -> Vec<(Reason, &str)> {
+        let mut named = Vec::from_iter(self.notices.iter().map(|Notice { reason, path }| {
+            (
+                *reason,
+                path.strip_prefix(&self.dir).unwrap().to_str().unwrap(),
+            )
+        }));
+        named.sort();
+        named
+    }
+
+    /// Makes its folder, if need be.
     pub fn path(&self, name: impl AsRef<Path>) -> PathBuf {
-        self.dir.join(name)
+        let path = self.dir.join(name);
+        fs::create_dir_all(path.parent().unwrap()).unwrap();
+        path
     }
 
     pub fn append(&self, name: impl AsRef<Path>, bytes: impl AsRef<[u8]>) {
@@ -229,6 +250,19 @@ impl Rig {
         self.overwrite(&temporary, gzip(fs::read(self.path(name)).unwrap()));
         self.rename(&temporary, &format!("{name}.gz"));
         self.remove(name);
+    }
+
+    /// As logrotate does, straight to its last name. `end` is `gz` or `zst`.
+    pub fn pack(&self, name: &str, end: &str) {
+        let bytes = fs::read(self.path(name)).unwrap();
+        self.overwrite(&format!("{name}.{end}"), packed(&bytes, end));
+        self.remove(name);
+    }
+
+    /// Makes or switches a link in one step.
+    pub fn link(&self, name: &str, target: impl AsRef<Path>) {
+        std::os::unix::fs::symlink(target, self.path("../link")).unwrap();
+        self.rename("../link", name);
     }
 
     /// Renames `0.log` and starts another. Returns the new name.
@@ -267,6 +301,13 @@ pub fn gzip(bytes: impl AsRef<[u8]>) -> Vec<u8> {
     let mut encoder = GzEncoder::new(Vec::new(), Compression::fast());
     encoder.write_all(bytes.as_ref()).unwrap();
     encoder.finish().unwrap()
+}
+
+pub fn packed(bytes: &[u8], end: &str) -> Vec<u8> {
+    match end {
+        "zst" => zstd::encode_all(bytes, 1).unwrap(),
+        _ => gzip(bytes),
+    }
 }
 
 /// With a byte-order mark.

@@ -16,14 +16,16 @@ fn timed_lines() -> Vec<String> {
 
 #[test]
 fn utf16_is_decoded_wherever_a_write_or_a_restart_cuts_it() {
-    for order in ORDERS {
+    for (order, piece_len) in [(ORDERS[0], 1), (ORDERS[0], 7), (ORDERS[1], 7)] {
         each_size(|settings| {
             let mut rig = Rig::empty_dir(settings);
             let mut lines = Vec::new();
-            for piece in utf16(&(timed_lines().join("\n") + "\n"), order).chunks(7) {
+            for piece in utf16(&(timed_lines().join("\n") + "\n"), order).chunks(piece_len) {
                 rig.append("app.log", piece);
                 lines.extend(rig.lines());
-                rig.restart();
+                if piece_len > 1 {
+                    rig.restart();
+                }
             }
             assert!(lines.iter().map(|it| it.time / 1_000_000_000).eq(0..10));
             assert!(lines.iter().all(|line| line.prefix.is_empty()));

@@ -48,7 +48,10 @@ fn lost_batch() -> Batch {
 }
 
 fn read(cursor: &mut Cursor, batch: &Batch, second: Option<i64>) -> Actions {
-    let since = second.map(|second| second * 1_000_000_000);
+    let since = second.map(|second| Since {
+        time: second * 1_000_000_000,
+        needs_own_time: false,
+    });
     cursor.handle(Event::Read { batch, since }, Instant::now())
 }
 
