@@ -1,5 +1,6 @@
 //! Each kind of log, through the whole agent.
 
+mod dates;
 mod files;
 mod text;
 

@@ -4,6 +4,7 @@
 //! sends the same bytes under the same name. An object is one segment or, with `groupBy`, several:
 //! one record gives them all the name, and one removes them all. If the bucket refuses an object as
 //! too large, it gets fewer segments, and a single segment's lines go in parts, one after another.
+//! Lines whose times give different directories go in different objects.
 
 mod content;
 
@@ -12,7 +13,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use pincer_export::{Body, DeliveryError, Object, ObjectName, Put, Records, Rendering};
-use pincer_rules::{BucketTarget, Trouble, directory};
+use pincer_rules::{BucketTarget, Trouble, directory, directory_end};
 use pincer_spec::Compression;
 use pincer_spool::{Spool, Summary, Written};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
@@ -44,7 +45,12 @@ pub(crate) fn stored_key(
     target: &BucketTarget,
 ) -> Option<String> {
     let naming: Naming = spool.progress(&segment.segment).1?;
-    naming.is_for(target).then_some(naming.key)
+    if naming.is_for(target) {
+        return Some(naming.key);
+    }
+    // In the middle of a period, a segment shares its object with no other.
+    let is_alone = naming.from > 0 && naming.period.before.is_some();
+    is_alone.then(|| format!("\n{}", segment.segment.number))
 }
 
 /// Names the next object of each list of segments, with one record in the spool for all of them.
@@ -71,11 +77,14 @@ pub(crate) async fn name(
         {
             part.naming.clashes += 1;
         }
-        match content.plan(most_bytes) {
-            Ok(Some(summary)) => Plan::Unnamed(content, summary),
-            Ok(None) => Plan::Settled(finish(attempt, &content.0).unwrap_or_else(Report::failed)),
-            Err(error) => Plan::Settled(Report::failed(error)),
-        }
+        content.end_period(None);
+        // The period is chosen from all lines, before the size.
+        let most_bytes = if content.may_end_period() {
+            u64::MAX
+        } else {
+            most_bytes
+        };
+        measure(attempt, content, most_bytes)
     };
     let plans = attempt
         .blocking(move |attempt| Vec::from_iter(objects.into_iter().map(|it| plan(attempt, it))))
@@ -84,8 +93,8 @@ pub(crate) async fn name(
     let version = attempt.version.clone();
     let find_directories = async move {
         let (mut placed, mut is_slow) = (Vec::new(), false);
-        for plan in plans {
-            placed.push(match (&plan, &version.namer) {
+        for mut plan in plans {
+            placed.push(match (&mut plan, &version.namer) {
                 // Each of the others could take the whole deadline too.
                 (Plan::Unnamed(..), _) if is_slow => {
                     (Plan::Settled(Report::default()), String::new())
@@ -93,7 +102,20 @@ pub(crate) async fn name(
                 (Plan::Unnamed(content, summary), Some(namer)) => {
                     let (namer, source) = (&mut *namer.lock().await, content.source());
                     match directory(namer, &version.rule, source, summary.earliest).await {
-                        Ok(directory) => (plan, directory),
+                        Ok(directory) => {
+                            if content.may_end_period() {
+                                let times = [summary.earliest, summary.latest];
+                                let end = directory_end(
+                                    namer,
+                                    (&version.rule, source),
+                                    &directory,
+                                    times,
+                                )
+                                .await;
+                                content.end_period(end);
+                            }
+                            (plan, directory)
+                        }
                         Err(fault) => {
                             is_slow = fault.kind() == "deadline";
                             (
@@ -109,9 +131,27 @@ pub(crate) async fn name(
         placed
     };
     let plans = attempt.in_sandbox(find_directories).await;
-    attempt
-        .blocking(move |attempt| record_names(attempt, &target, plans))
-        .await
+    let name = move |attempt: &Attempt| {
+        let narrow = |(plan, directory)| match plan {
+            Plan::Unnamed(content, _)
+                if content.may_end_period()
+                    && (most_bytes < u64::MAX || content.naming().period.before.is_some()) =>
+            {
+                (measure(attempt, content, most_bytes), directory)
+            }
+            plan => (plan, directory),
+        };
+        record_names(attempt, &target, plans.into_iter().map(narrow).collect())
+    };
+    attempt.blocking(name).await
+}
+
+fn measure(attempt: &Attempt, mut content: Content, most_bytes: u64) -> Plan {
+    match content.plan(most_bytes) {
+        Ok(Some(summary)) => Plan::Unnamed(content, summary),
+        Ok(None) => Plan::Settled(finish(attempt, &content.0).unwrap_or_else(Report::failed)),
+        Err(error) => Plan::Settled(Report::failed(error)),
+    }
 }
 
 fn record_names(
@@ -327,7 +367,7 @@ fn split(attempt: &Attempt, parts: &[&Part], cause: &str) -> io::Result<Report> 
     let (part, tally) = (parts[0], parts[0].tally()?);
     if parts.len() > 1 || tally.lines > 1 {
         record(attempt, parts.iter().copied(), |naming| {
-            Naming::unnamed(naming.from)
+            naming.unnamed(naming.from)
         });
         // Several segments are grouped by their size in the spool.
         let spooled = parts.iter().map(|part| part.segment.len - part.start.bytes);
@@ -355,14 +395,23 @@ fn split(attempt: &Attempt, parts: &[&Part], cause: &str) -> io::Result<Report> 
 /// Moves past an object. The report's start holds for all its parts, since only an object's only
 /// part can end before its segment does.
 fn finish<'a>(attempt: &Attempt, parts: impl IntoIterator<Item = &'a Part>) -> io::Result<Report> {
-    let mut start = None;
+    let (mut start, mut notes) = (None, Vec::new());
     for part in parts {
-        let (tally, segment) = (part.tally()?, &part.segment.segment);
+        let (tally, segment) = (part.tally()?, &*part.segment.segment);
+        if let Some(next_period) = part.naming.next_period() {
+            // The later periods need the segment from its start.
+            let rest = tally.next.map(|(_, line)| part.naming.unnamed(line));
+            notes.push((segment, part.start, rest.or(Some(next_period))));
+            continue;
+        }
         (attempt.rule).count_loss("spool_damaged", tally.damaged_bytes, &*segment.source);
         start = Some(tally.next.map_or(u64::MAX, |(frame, line)| {
-            (attempt.services.spool).advance(&[(segment, frame, Some(Naming::unnamed(line)))]);
+            notes.push((segment, frame, Some(part.naming.unnamed(line))));
             frame.bytes
         }));
+    }
+    if !notes.is_empty() {
+        attempt.services.spool.advance(&notes);
     }
     Ok(Report {
         start,

@@ -34,7 +34,7 @@ pub use modules::{
     Labels, ManifestModules, ModuleStore, Refusal, WatchedNamespaces, WatchedSecret,
 };
 pub use plan::{Plan, PlannedRule, Plans};
-pub use program::{NameFault, Namer, Program, directory, guest_source};
+pub use program::{NameFault, Namer, Program, directory, directory_end, guest_source};
 pub use registry::{MODULE_BUILDERS, Registry};
 pub use settings::RuleSettings;
 pub use shared::{destination_ref, resolve_destination};

@@ -193,6 +193,36 @@ pub async fn directory(
     }
 }
 
+/// When the directory `own` of the time `earliest` ends, if `latest` lies in another. The answer is
+/// a whole minute, so that a fine layout cannot make an object of every line.
+pub async fn directory_end(
+    namer: &mut Namer,
+    (rule, source): (&Rule, &Source),
+    own: &str,
+    [earliest, latest]: [i64; 2],
+) -> Option<i64> {
+    const MINUTE: i64 = 60_000_000_000;
+    // A fault ends nothing: it may be one that no line's own time would cause.
+    let mut differs = async |minute: i64| {
+        let other = directory(namer, rule, source, minute * MINUTE).await;
+        other.ok().map(|other| other != own)
+    };
+    let [mut inside, mut outside] = [earliest, latest].map(|time| time.div_euclid(MINUTE));
+    if inside >= outside || !differs(outside).await? {
+        return None;
+    }
+    // Short steps first, as a layout without the date comes back to the same directory.
+    let mut step = 1;
+    while outside - inside > 1 {
+        let minute = inside + step.min((outside - inside) / 2);
+        match differs(minute).await? {
+            true => outside = minute,
+            false => (inside, step) = (minute, step * 2),
+        }
+    }
+    Some(outside * MINUTE)
+}
+
 async fn render(
     renderer: &mut PathRenderer,
     rule: &Rule,

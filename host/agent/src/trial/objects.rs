@@ -47,7 +47,7 @@ impl TrialRule {
         let (interval, is_stream) = (export.interval, export.destination.is_stream());
         let has_ended = |open: &OpenObject| match is_stream {
             true => Namer::second_of(time) != Namer::second_of(open.earliest),
-            false => time >= open.due,
+            false => time >= open.due || self.leaves_directory(&reading.source, open, time),
         };
         if reading.object.as_ref().is_some_and(has_ended) {
             self.seal_object(reading);
@@ -61,6 +61,18 @@ impl TrialRule {
         open.earliest = open.earliest.min(time);
         open.latest = open.latest.max(time);
         open.lines += 1;
+    }
+
+    /// Directories end at whole minutes, so only a line in a further one is worth asking about.
+    fn leaves_directory(&self, source: &Source, open: &OpenObject, time: i64) -> bool {
+        let minute = |time: i64| time.div_euclid(60_000_000_000);
+        let is_within = (minute(open.earliest)..=minute(open.latest)).contains(&minute(time));
+        let Some(namer) = self.version.namer.as_ref().filter(|_| !is_within) else {
+            return false;
+        };
+        let namer = &mut *block_on(namer.lock());
+        let mut at = |time| block_on(directory(namer, &self.version.rule, source, time)).ok();
+        at(time) != at(open.earliest)
     }
 
     pub(super) fn seal_object(&mut self, reading: &mut Reading) {

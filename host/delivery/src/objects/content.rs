@@ -13,6 +13,9 @@ use xxhash_rust::xxh3::xxh3_128;
 
 use crate::attempt::Attempt;
 
+/// Bounds the objects and the work that one segment causes.
+const MOST_PERIODS: u32 = 64;
+
 /// A segment's note. Part of the state format.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(super) struct Naming {
@@ -30,6 +33,28 @@ pub(super) struct Naming {
     /// Of the lines that the key was chosen for.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub hash: Option<u64>,
+    #[serde(default, skip_serializing_if = "Period::is_whole")]
+    pub period: Period,
+}
+
+/// The times that one directory gets of a segment whose lines belong in several. The segment is gone
+/// through once for each, the earliest first. Part of the state format.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(super) struct Period {
+    pub since: Option<i64>,
+    pub before: Option<i64>,
+    /// How many came before it.
+    pub number: u32,
+}
+
+impl Period {
+    fn is_whole(&self) -> bool {
+        *self == Self::default()
+    }
+
+    fn holds(&self, time: i64) -> bool {
+        self.since <= Some(time) && self.before.is_none_or(|before| time < before)
+    }
 }
 
 impl Naming {
@@ -38,11 +63,26 @@ impl Naming {
     }
 
     /// For the part from this line on.
-    pub fn unnamed(from: u64) -> Self {
+    pub fn unnamed(&self, from: u64) -> Self {
         Self {
             from,
+            period: self.period,
             ..Self::default()
         }
+    }
+
+    /// For the first part of the next period, if there is one.
+    pub fn next_period(&self) -> Option<Self> {
+        let period = Period {
+            // A part that shares an object may have been further already.
+            since: Some(self.period.before?).max(self.period.since),
+            before: None,
+            number: self.period.number + 1,
+        };
+        Some(Self {
+            period,
+            ..Self::default()
+        })
     }
 }
 
@@ -96,6 +136,9 @@ impl Part {
                 Some(Read::Damage(bytes)) => tally.damaged_bytes += bytes,
                 Some(Read::Lines(payload)) => {
                     for (number, record) in (frame.line..).zip(records(&buffer[payload])) {
+                        if !self.naming.period.holds(record.time) {
+                            continue;
+                        }
                         let bytes = (record.prefix.len() + record.message.len() + 1) as u64;
                         let is_full = tally.lines > 0 && tally.bytes + bytes > most_bytes;
                         if is_full || self.naming.until.is_some_and(|until| number >= until) {
@@ -127,13 +170,20 @@ impl Part {
             let (from, until) = (self.naming.from, self.naming.until);
             summary.hash = xxh3_128(format!("{} {from} {until:?}", summary.hash).as_bytes());
         }
+        if !self.naming.period.is_whole() {
+            let Period { since, before, .. } = self.naming.period;
+            summary.hash = xxh3_128(format!("{} {since:?} {before:?}", summary.hash).as_bytes());
+        }
         Ok(summary)
     }
 
     /// Chooses where the part ends. `None` if damage has left it no lines.
     fn plan(&mut self, most_bytes: u64) -> io::Result<Option<Summary>> {
         self.naming.until = None;
-        if self.naming.from == 0 && self.segment.len - self.start.bytes <= most_bytes {
+        if self.naming.from == 0
+            && self.naming.period.is_whole()
+            && self.segment.len - self.start.bytes <= most_bytes
+        {
             return Ok(Some(self.summary()?).filter(|summary| summary.lines > 0));
         }
         let (mut earliest, mut latest) = (i64::MAX, i64::MIN);
@@ -192,6 +242,18 @@ impl Content {
     pub fn summary(&self) -> io::Result<Summary> {
         let first = self.0[0].summary()?;
         (self.0[1..].iter()).try_fold(first, |sum, part| Ok(join(&sum, &part.summary()?)))
+    }
+
+    /// Whether its period is yet to be chosen. The last that a segment may have takes all the rest.
+    pub fn may_end_period(&self) -> bool {
+        (self.0.iter())
+            .all(|part| part.naming.from == 0 && part.naming.period.number + 1 < MOST_PERIODS)
+    }
+
+    pub fn end_period(&mut self, before: Option<i64>) {
+        for Part { naming, .. } in self.0.iter_mut().filter(|part| part.naming.from == 0) {
+            naming.period.before = before;
+        }
     }
 
     /// Chooses where it ends. `None` if damage has left it no lines.
