@@ -164,6 +164,9 @@ spec:
                             x-kubernetes-preserve-unknown-fields: true
                             description: Any JSON, handed to the module's `configure`.
                         x-kubernetes-preserve-unknown-fields: true
+                    multiline:
+                      type: string
+                      description: "Joins stack traces, unless the pod's annotation names a preset: `auto`, `java`, `python`, `go`, `dotnet`, `node` or `indented`."
                   x-kubernetes-preserve-unknown-fields: true
               logExportRules:
                 type: array
@@ -276,6 +279,9 @@ spec:
                             x-kubernetes-preserve-unknown-fields: true
                             description: Any JSON, handed to the module's `configure`.
                         x-kubernetes-preserve-unknown-fields: true
+                    multiline:
+                      type: string
+                      description: "Joins stack traces, unless the pod's annotation names a preset: `auto`, `java`, `python`, `go`, `dotnet`, `node` or `indented`."
                     format:
                       type: string
                       description: "`raw`, `entry`, `message` or `json`. Buckets and Kafka default to `raw`, and `http` to `json`."

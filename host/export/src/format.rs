@@ -68,13 +68,15 @@ impl Formatter {
 
 #[inline]
 fn write_raw(out: &mut impl Write, record: Record<'_>) -> io::Result<()> {
-    let mut rest = record.message;
+    let (mut prefix, mut rest) = (record.prefix, record.message);
     while let Some(end) = memchr::memchr(b'\n', rest) {
-        out.write_all(record.prefix)?;
+        out.write_all(prefix)?;
         out.write_all(&rest[..=end])?;
         rest = &rest[end + 1..];
+        // A file's byte-order mark stood before its first line only.
+        prefix = prefix.strip_prefix("\u{feff}".as_bytes()).unwrap_or(prefix);
     }
-    out.write_all(record.prefix)?;
+    out.write_all(prefix)?;
     out.write_all(rest)?;
     out.write_all(b"\n")
 }

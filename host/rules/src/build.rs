@@ -12,6 +12,7 @@ use crate::clock::Clock;
 use crate::handle::RuleHandle;
 use crate::modules::{ModuleStore, Refusal};
 use crate::program::{Program, load_modules, module_uses};
+use crate::registration::metric_arrival;
 use crate::shared::{destination_ref, resolve_destination};
 use crate::version::{Target, Version, Watches};
 
@@ -156,6 +157,10 @@ impl Order {
         Ok(Arc::new(Version {
             watches,
             target: Target::new(&builder.connector, rule, &program.digests)?,
+            arrived: self
+                .since
+                .filter(|_| rule.export.is_none())
+                .map(metric_arrival),
             ..Version::new(rule.clone(), program, self.since, builder.clock.now())
         }))
     }

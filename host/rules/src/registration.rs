@@ -23,7 +23,7 @@ use crate::version::Version;
 
 const RETRY: Duration = Duration::from_secs(10);
 /// A metric rule counts lines this much older than itself, to cover the time it took to arrive.
-pub(crate) const METRIC_LOOKBACK: TimeDelta = TimeDelta::seconds(10);
+const METRIC_LOOKBACK: TimeDelta = TimeDelta::seconds(10);
 
 pub(crate) struct Registration {
     pub stored: StoredRule,
@@ -265,6 +265,11 @@ fn definition(loaded: &LoadedRule, version: Option<&Version>) -> Option<Definiti
         sink: serde_json::to_value(&loaded.resource).ok()?,
         modules,
     })
+}
+
+/// Undoes [`metric_start`].
+pub(crate) fn metric_arrival(start: i64) -> i64 {
+    start.saturating_add(METRIC_LOOKBACK.num_nanoseconds().unwrap_or(0))
 }
 
 pub(crate) fn metric_start(arrived: DateTime<Utc>) -> i64 {

@@ -13,7 +13,6 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use crate::modules::{Refusal, WatchedNamespaces, WatchedSecret};
 use crate::program::{Namer, Program};
-use crate::registration::METRIC_LOOKBACK;
 
 /// What stays watched for as long as a version lives.
 #[derive(Default)]
@@ -40,6 +39,8 @@ pub struct Version {
     pub target: Option<Target>,
     /// Where the rule starts in a log for which it has no position. `None` is the oldest line.
     pub since: Option<i64>,
+    /// When a metric rule came, which may be a little after `since`.
+    pub arrived: Option<i64>,
     /// A log that appears after this holds no history, whatever its lines' times say.
     pub activated: Instant,
     /// Set for good once the rule could hold up a worker; it runs in the guest pool from then on.
@@ -49,15 +50,10 @@ pub struct Version {
 }
 
 impl Version {
-    /// When a metric rule came. Its `since` is a little earlier.
-    pub fn arrived(&self) -> Option<i64> {
-        let since = self.since.filter(|_| self.rule.export.is_none())?;
-        since.checked_add(METRIC_LOOKBACK.num_nanoseconds()?)
-    }
-
     /// One that delivers nothing.
     pub fn new(rule: Rule, program: Program, since: Option<i64>, activated: Instant) -> Self {
         Self {
+            arrived: since.filter(|_| rule.export.is_none()),
             rule,
             watches: Watches::default(),
             digests: program.digests,

@@ -61,6 +61,24 @@ fn marks_utf16_and_crlf_give_the_result_of_a_clean_file() {
 }
 
 #[test]
+fn raw_has_the_mark_once_when_the_first_record_has_several_lines() {
+    let (node, volume) = with_volume();
+    let text = "\u{feff}System.Exception: no\r\n   at Shop.Cart.Add()\r\n";
+    append(&volume.join("app.log"), text);
+    let rule = with(
+        exporting("out"),
+        json!({ "multiline": "dotnet", "filter": { "include": "(?s)^System.*Add" } }),
+    );
+    node.sink("shop", "export", json!([rule]));
+    once(&node, &[]).ok();
+    assert!(
+        objects::read(&node.path("out"))
+            .values()
+            .eq([text.as_bytes()])
+    );
+}
+
+#[test]
 fn a_sample_whose_lines_end_in_cr_is_named() {
     let node = Node::default();
     node.sink("shop", "count", json!([counting("lines")]));

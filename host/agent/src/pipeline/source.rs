@@ -154,7 +154,7 @@ impl FollowedSource {
                     .is_none_or(|appeared| appeared < version.activated)
             });
             let since =
-                since.filter(|_| !version.arrived().is_some_and(|time| log.began_after(time)));
+                since.filter(|_| !version.arrived.is_some_and(|time| log.began_after(time)));
             if since.is_some() && log.is_rotating() {
                 self.awaits_rotation = true;
                 continue;
