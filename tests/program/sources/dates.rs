@@ -6,7 +6,8 @@ use pincer_testbed::node::{Node, append};
 use pincer_testbed::objects::{self, numbers_in};
 use serde_json::{Value, json};
 
-use crate::{exporting, once, pincer, up_to, with};
+use crate::bucket::{Bucket, Mood};
+use crate::{exporting, follow, once, pincer, up_to, with};
 
 fn dated(name: &str, layout: &str) -> Value {
     let template = format!("/{{{{TimeLayout \"{layout}\"}}}}/{{{{.Pod}}}}/{{{{.Container}}}}");
@@ -147,4 +148,42 @@ fn times_that_alternate_and_a_fine_layout_make_few_objects() {
     assert_eq!(json!(folders(&node, "day")), days);
     let seconds = Vec::from_iter(folders(&node, "second").into_values().flatten());
     assert_eq!((seconds.len(), seconds.iter().sum()), (2 + 64, 2000));
+}
+
+#[test]
+fn days_that_are_too_large_for_the_bucket_go_in_parts_once_each_across_kills() {
+    for group_by in ["source", "rule"] {
+        let (node, bucket) = (Node::default(), Bucket::start(Mood::TakesUpTo(8000)));
+        for pod in ["web-1", "web-2"] {
+            say(
+                &node,
+                pod,
+                (0..900).map(|at| format!("2025-01-0{}T05:17:15Z", 1 + at % 3)),
+            );
+        }
+        let layout =
+            json!({ "groupBy": group_by, "pathTemplate": "/{{TimeLayout \"2006-01-02\"}}" });
+        let rule = with(
+            bucket.rule("out"),
+            json!({ "format": "json", "basicBucket": layout }),
+        );
+        node.sink("shop", "export", json!([rule]));
+        for objects in [1, 8, 20] {
+            // Dropping it kills it.
+            follow(&node, &[]).wait_for("more objects", |_| bucket.objects().len() >= objects);
+        }
+        once(&node, &[]).ok();
+
+        let mut lines = Vec::new();
+        for (key, body) in bucket.objects() {
+            for line in String::from_utf8(body).unwrap().lines() {
+                let record: Value = serde_json::from_str(line).unwrap();
+                let day = &record["time"].as_str().unwrap()[..10];
+                assert!(key.contains(&format!("{day}/")), "{key}: {line}");
+                lines.push(line.to_owned());
+            }
+        }
+        let distinct = std::collections::BTreeSet::from_iter(&lines);
+        assert_eq!((lines.len(), distinct.len()), (1800, 1800));
+    }
 }

@@ -84,6 +84,36 @@ fn a_glob_that_is_widened_keeps_its_positions() {
 }
 
 #[test]
+fn a_glob_that_is_edited_while_the_agent_runs_keeps_its_positions() {
+    for is_shared in [false, true] {
+        let node = Node::default();
+        let log = node.write("var/a/app.log", lines(0..10));
+        let rule = |name, glob| reading(name, "nodefile", &[&node.path(glob)]);
+        node.sink("ops", "files", json!([rule("out", "var/a/*.log")]));
+        if is_shared {
+            node.sink("ops", "other", json!([rule("other", "var/a/*.log")]));
+        }
+        let mut agent = follow(&node, &[]);
+        agent.wait_for_metrics("the first lines", |metrics| {
+            metrics.of_rule("matched_lines_total", "out") == Some(10)
+        });
+        node.write("var/b/app.log", lines(10..20));
+        node.sink("ops", "files", json!([rule("out", "var/*/*.log")]));
+        agent.wait_for_metrics("the other folder", |metrics| {
+            metrics.of_rule("matched_lines_total", "out") >= Some(20)
+        });
+        append(&log, lines(20..30));
+        agent.stop().ok();
+        once(&node, &[]).ok();
+        assert_eq!(objects::numbers(&node.path("out/out")), up_to(30));
+        assert_eq!(
+            objects::lines(&node.path("out/other")).len(),
+            20 * usize::from(is_shared)
+        );
+    }
+}
+
+#[test]
 fn positions_that_were_saved_folder_by_folder_are_taken_over() {
     let (node, volume) = with_volume();
     let fixture = concat!(
