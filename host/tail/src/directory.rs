@@ -1,5 +1,6 @@
 //! Opens directories and files without blocking and, in a volume, without leaving it.
 
+use std::collections::BTreeMap;
 use std::ffi::{OsStr, OsString};
 use std::fs::File;
 use std::io;
@@ -213,6 +214,37 @@ impl OpenDirectory {
             Err(Errno::NOENT | Errno::LOOP | Errno::NOTDIR | Errno::NAMETOOLONG) => Ok(None),
             Err(errno) => Err(errno.into()),
         }
+    }
+
+    /// Of the `span` entries after the first `skipped`, the `count` wanted ones that were modified last.
+    pub fn newest(
+        &self,
+        [skipped, span]: [usize; 2],
+        count: usize,
+        is_wanted: impl Fn(&[u8]) -> bool,
+    ) -> io::Result<Vec<Child>> {
+        let mut newest = BTreeMap::new();
+        for entry in rustix::fs::Dir::read_from(&self.0)?
+            .skip(skipped)
+            .take(span)
+        {
+            let entry = entry?;
+            let name = OsStr::from_bytes(entry.file_name().to_bytes());
+            if is_wanted(name.as_bytes())
+                && let Some(stat) = self.stat(name, false)?
+            {
+                let child = Child {
+                    name: name.into(),
+                    inode: stat.inode,
+                    kind: stat.kind,
+                };
+                newest.insert((stat.modified_at, stat.inode), child);
+                if newest.len() > count {
+                    newest.pop_first();
+                }
+            }
+        }
+        Ok(newest.into_values().collect())
     }
 
     /// Follows a link only to another name in this directory, and no further.

@@ -201,11 +201,8 @@ impl Found {
             let mut names = branch.children.iter().map(|it| it.name.as_encoded_bytes());
             names.any(|name| Layout::EmptyDir.wants(name))
         };
-        let is_crowded = |notice: &Notice| notice.reason == Reason::TooManyEntries;
         match Tree::walk(&top, &Layout::EmptyDir, &Default::default()) {
-            Ok(Tree { branches, notices })
-                if !branches.iter().any(has_log) && !notices.iter().any(is_crowded) =>
-            {
+            Ok(Tree { branches, notices }) if !branches.iter().any(has_log) => {
                 self.notices
                     .extend(notices.into_iter().take(MAX_VOLUME_NOTICES));
                 self.watch

@@ -38,6 +38,9 @@ pub(crate) struct Caps {
 }
 
 const MAX_FOLDER_ENTRIES: usize = 65_536;
+/// In the first folder that has too many entries, so many more are searched for the newest logs.
+const FURTHER_ENTRIES: usize = 65_536;
+const FURTHER_LOGS: usize = 64;
 
 impl Layout {
     pub fn node_files(glob: &str) -> Result<Self, globset::Error> {
@@ -142,7 +145,7 @@ impl Tree {
     ) -> Result<Self, Setback> {
         let (mut tree, mut caps) = (Self::default(), layout.caps());
         let mut queue = VecDeque::from([(Arc::clone(top), None, layout.expand([0].into()))]);
-        let mut aside = VecDeque::new();
+        let (mut aside, mut further) = (VecDeque::new(), FURTHER_ENTRIES);
         while let Some((directory, parent, parts)) = queue.pop_front().or_else(|| aside.pop_front())
         {
             let prefix = directory.prefix.as_str();
@@ -171,6 +174,13 @@ impl Tree {
             caps.entries -= children.len();
             if has_more {
                 note(Reason::TooManyEntries);
+                if layout.holds_logs(&parts) {
+                    let span = [children.len(), std::mem::take(&mut further)];
+                    let newest = (directory.open()).and_then(|open| {
+                        open.newest(span, FURTHER_LOGS, |name| layout.wants(name))
+                    });
+                    children.extend(newest.map_err(|cause| Setback::at(directory.path(), cause))?);
+                }
                 children.extend(inside.map(Child::on_the_way_to));
                 children.sort_by(|a, b| a.name.cmp(&b.name));
                 children.dedup_by(|a, b| a.name == b.name);

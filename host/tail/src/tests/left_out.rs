@@ -59,6 +59,16 @@ fn a_live_file_comes_first_and_old_ones_take_turns() {
 }
 
 #[test]
+fn live_files_are_found_among_more_entries_than_are_listed() {
+    let mut rig = Rig::empty_dir(settings(333));
+    add_old_files(&rig, 12_000);
+    // A directory's order is a hash, so some of these lie beyond the cap.
+    (0..40).for_each(|number| rig.append(format!("live-{number}.log"), "live\n"));
+    assert_eq!(rig.messages().iter().filter(|it| *it == "live").count(), 40);
+    assert!(rig.named().contains(&(Reason::TooManyEntries, "")));
+}
+
+#[test]
 fn a_file_keeps_its_place_until_it_is_drained() {
     let mut rig = Rig::empty_dir(settings(333));
     add_old_files(&rig, 600);
