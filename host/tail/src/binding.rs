@@ -4,7 +4,7 @@
 mod unknown;
 
 use std::cmp::Reverse;
-use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::collections::{BTreeMap, HashMap, HashSet, VecDeque};
 use std::fs::File;
 use std::io;
 use std::sync::Arc;
@@ -109,6 +109,8 @@ pub(crate) struct Plan {
     pub notices: Vec<Notice>,
     /// The entries that unpack to too much.
     pub too_large: Vec<usize>,
+    /// The keys of the logs in which a file was truncated, whether or not its copy was found.
+    pub truncated: HashSet<String>,
 }
 
 impl Plan {
@@ -170,7 +172,15 @@ impl Binder<'_> {
                 }
                 fates.push(fate);
             }
+            if (fates.iter()).any(|fate| matches!(fate, Fate::Gone(LossReason::Truncated))) {
+                plan.truncated.insert(log.key.clone());
+            }
             plan.fates.push(fates);
+        }
+
+        if self.syntax == Syntax::Plain {
+            let ended = self.end_passing_copies(&mut plan);
+            ended.map_err(|cause| Setback::at("a deleted file".into(), cause))?;
         }
 
         // Only now are other files opened: a copy is complete once its original is seen truncated.

@@ -12,8 +12,8 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 pub use self::state::FolderState;
-use crate::batch::LossReason;
-use crate::binding::{Binder, Fate, Newcomer, Plan, SeenCopy};
+
+use crate::binding::{Binder, Newcomer, Plan, SeenCopy};
 use crate::clock::{FILE_CLOCK_TICK, Nanos, Timers, nanos};
 use crate::compressed::Measurer;
 use crate::decoder::Syntax;
@@ -341,15 +341,11 @@ impl Folder {
     }
 
     fn apply(&mut self, plan: Plan, timers: &mut Timers) {
-        let mut truncated = HashSet::new();
         for (log, fates) in self.logs.values_mut().zip(plan.fates) {
-            if (fates.iter()).any(|fate| matches!(fate, Fate::Gone(LossReason::Truncated))) {
-                truncated.insert(log.key.clone());
-            }
             rebinding::rebind(log, fates, &self.listing.entries, timers.now);
         }
         self.sort_out_waiting();
-        let mut newcomers = self.hold_copies(plan.newcomers, &truncated, timers);
+        let mut newcomers = self.hold_copies(plan.newcomers, &plan.truncated, timers);
         if self.syntax() != Syntax::Journal {
             self.sort_oldest_first(&mut newcomers);
         }

@@ -62,6 +62,10 @@ impl Entry {
         self.key() == Some(key)
     }
 
+    pub fn is_stamped(&self) -> bool {
+        self.role.as_ref().is_some_and(|role| role.is_stamped)
+    }
+
     /// Whether its name alone makes it part of a log.
     pub fn is_log(&self) -> bool {
         self.role.as_ref().is_some_and(|role| !role.is_guess)

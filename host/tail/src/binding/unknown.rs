@@ -65,7 +65,7 @@ impl<'a> Binder<'a> {
                 Fate::Gone(reason) => {
                     let is_copy = *reason == LossReason::Truncated
                         && known.inode != entry.stat.inode
-                        && !self.is_successor(entry)
+                        && !self.is_successor(entry, key)
                         && (is_own || entry.is_log());
                     // A live file is the old one moved only if we did not see the old one go.
                     let is_moved = is_own
@@ -265,7 +265,7 @@ impl<'a> Binder<'a> {
         }
         let is_history = (self.is_history)(entry);
         let mut copy_of = None;
-        if is_plain && len > 0 && taken == 0 && !is_history && !self.is_successor(entry) {
+        if is_plain && len > 0 && taken == 0 && !is_history {
             for (key, _, fate) in self.generations(plan) {
                 let Fate::Seen(original) = fate else { continue };
                 let Some(other) = original.entry.map(|at| &self.entries[at]) else {
@@ -273,7 +273,7 @@ impl<'a> Binder<'a> {
                 };
                 // Rotated files that lie side by side may well be alike.
                 let may_be_copy = match entry.is_live() {
-                    true => other.is_live(),
+                    true => other.is_live() && !self.is_successor(entry, key),
                     false => {
                         entry.belongs_to(key)
                             && (other.is_live()
@@ -297,10 +297,47 @@ impl<'a> Binder<'a> {
         Ok(Placed::Now)
     }
 
-    /// The next file of a log may well start like its last one, and is never a copy.
-    fn is_successor(&self, entry: &Entry) -> bool {
-        let log = entry.key().and_then(|key| self.logs.get(key));
-        entry.is_live() && log.is_some_and(|log| log.ledger.end() > 0)
+    /// A file that was empty at the last look, and is deleted now, may have been a copy in the
+    /// meantime. It was one if it holds what has been truncated from another log.
+    pub(super) fn end_passing_copies(&self, plan: &mut Plan) -> io::Result<()> {
+        let truncated = self
+            .generations(plan)
+            .filter(|it| matches!(it.2, Fate::Gone(LossReason::Truncated)));
+        let truncated = Vec::from_iter(truncated.map(|(key, generation, _)| (key, generation)));
+        for (key, generation, fate) in self.generations(plan).filter(|_| !truncated.is_empty()) {
+            let Fate::Seen(Sighting {
+                entry: None,
+                file: Some(file),
+                head,
+                ..
+            }) = fate
+            else {
+                continue;
+            };
+            let mut is_copy = false;
+            for (_, original) in truncated
+                .iter()
+                .filter(|(of, _)| *of != key && generation.known.len() == 0)
+            {
+                is_copy |= original.starts_like(head.as_deref())
+                    || original.known.content.print.matches(file)?;
+            }
+            if is_copy {
+                *fate = Fate::Ended;
+            }
+        }
+        Ok(())
+    }
+
+    fn has_lines(&self, key: &str) -> bool {
+        self.logs.get(key).is_some_and(|log| log.ledger.end() > 0)
+    }
+
+    /// The next file of a log may well start like its last one or like another log's, and is no copy
+    /// of the log `of`. Only a name that copies get too leaves that open.
+    fn is_successor(&self, entry: &Entry, of: &str) -> bool {
+        let key = entry.key().filter(|_| entry.is_live());
+        key.is_some_and(|key| self.has_lines(key) && (key == of || !entry.is_stamped()))
     }
 
     /// A file can be written and copied between two refreshes, so that both are new.
@@ -313,14 +350,23 @@ impl<'a> Binder<'a> {
             let is_open =
                 new.copy_of.is_none() && new.taken == 0 && new.sighting.content.print.len > 0;
             let key = entry.key().filter(|_| is_open)?;
-            Some((index, entry, key, self.logs.contains_key(key)))
+            Some((
+                index,
+                entry,
+                key,
+                (
+                    !entry.is_stamped(),
+                    self.logs.contains_key(key),
+                    self.has_lines(key),
+                ),
+            ))
         };
         let all: Vec<_> = newcomers.iter().enumerate().filter_map(named).collect();
-        for &(index, entry, key, has_log) in &all {
-            for &(other, original, of, had_log) in &all {
+        for &(index, entry, key, standing) in &all {
+            for &(other, original, of, others_standing) in &all {
                 // Of two live names, only one that was there before can be told for the original.
                 let may_be_copy = match entry.is_live() {
-                    true => had_log && !has_log,
+                    true => others_standing > standing,
                     false => of == key,
                 };
                 let repeats =

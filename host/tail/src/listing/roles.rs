@@ -27,24 +27,29 @@ impl Roles<'_> {
             return Some(role);
         }
         if is_wanted {
-            return Some(Role::new(key(branch, name), Age::Live));
+            return Some(Role {
+                is_stamped: self.stamped(branch, name, false).is_some(),
+                ..Role::new(key(branch, name), Age::Live)
+            });
         }
         if let Some((base, age)) = names::rotated_forms(plain).find(|it| self.wants(branch, it.0)) {
             return Some(Role::new(key(branch, base), age));
         }
-        // The stamp may come before the extension. But `app-2.log` may be another program's log.
-        let (stem, extension) = plain.split_at(memchr::memrchr(b'.', plain).unwrap_or(0));
-        let stamped = names::rotated_forms(stem).find_map(|(base, age)| {
-            Some(Role {
-                key: self.find(branch, &[base, extension].concat(), true)?,
-                age,
-                is_guess: !is_packed || age != Age::Dated && stem[base.len()] != b'.',
-            })
-        });
-        stamped.or_else(|| {
+        self.stamped(branch, plain, is_packed).or_else(|| {
             (is_packed && self.is_followed(branch, plain)).then(|| Role {
                 is_guess: true,
                 ..Role::new(key(branch, plain), Age::Dated)
+            })
+        })
+    }
+
+    /// The stamp may come before the extension. But `app-2.log` may be another program's log.
+    fn stamped(&self, branch: &Branch, plain: &[u8], is_packed: bool) -> Option<Role> {
+        let (stem, extension) = plain.split_at(memchr::memrchr(b'.', plain)?);
+        names::rotated_forms(stem).find_map(|(base, age)| {
+            Some(Role {
+                is_guess: !is_packed || age != Age::Dated && stem[base.len()] != b'.',
+                ..Role::new(self.find(branch, &[base, extension].concat(), true)?, age)
             })
         })
     }

@@ -50,17 +50,25 @@ fn a_file_that_moves_to_a_subfolder_is_finished_under_its_old_path() {
 
 #[test]
 fn a_copy_is_known_in_its_gz_whichever_steps_were_seen() {
-    for looks in 0..32 {
+    for (looks, copy) in (0..64).flat_map(|looks| [(looks, "app.log.1"), (looks, "app.1.log")]) {
         each_place(&["app.log"], |mut rig| {
+            println!("{copy}, looks {looks:05b}");
+            // An earlier copy, whose original was never seen, has made that name a log.
+            if looks >= 32 {
+                rig.append(copy, "unseen\n");
+                rig.lines();
+                rig.remove(copy);
+                rig.lines();
+            }
             let steps: [&dyn Fn(&Rig); 5] = [
                 &|rig| {
                     rig.append("app.log", plain_lines(100..150));
-                    rig.append("app.log.1", "");
+                    rig.append(copy, "");
                 },
-                &|rig| rig.append("app.log.1", plain_lines(0..150)),
+                &|rig| rig.append(copy, plain_lines(0..150)),
                 &|rig| rig.overwrite("app.log", plain_lines(150..200)),
-                &|rig| rig.append("app.log.1.gz", gzip(plain_lines(0..150))),
-                &|rig| rig.remove("app.log.1"),
+                &|rig| rig.append(format!("{copy}.gz"), gzip(plain_lines(0..150))),
+                &|rig| rig.remove(copy),
             ];
             // Within the grace, a file that has just appeared is held open.
             let ahead = std::mem::take(&mut rig.ahead);
