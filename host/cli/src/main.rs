@@ -1,5 +1,6 @@
 //! The `pincer` command: arguments and output only.
 
+mod allocator;
 mod check;
 mod compile;
 mod crd;
@@ -69,6 +70,7 @@ enum Command {
 }
 
 fn main() -> ExitCode {
+    allocator::limit_arenas();
     let Cli { command, logging } = Cli::parse();
     let is_server = matches!(command, Command::Run(_) | Command::Operator(_));
     logging.install(is_server);
