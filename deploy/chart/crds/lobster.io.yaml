@@ -333,9 +333,30 @@ spec:
                         secretKey:
                           type: string
                           description: The secret access key.
+                        sessionToken:
+                          type: string
+                          description: The token that comes with temporary keys.
+                        role:
+                          type: object
+                          description: A role to assume.
+                          properties:
+                            arn:
+                              type: string
+                              description: >-
+                                The role's ARN. It is assumed with the rule's keys, or an administrator's with
+                                the agent's identity.
+                            externalId:
+                              type: string
+                              description: What the role's trust policy expects as `sts:ExternalId`.
+                            destination:
+                              type: string
+                              description: The URL of the token service. AWS's own for the region if omitted.
+                          x-kubernetes-preserve-unknown-fields: true
                         secretRef:
                           type: object
-                          description: A Secret that holds `accessKey` and `secretKey`.
+                          description: >-
+                            A Secret that holds `accessKey` and `secretKey`, and perhaps `sessionToken` and
+                            certificates.
                           properties:
                             name:
                               type: string
@@ -349,6 +370,37 @@ spec:
                         checksums:
                           type: boolean
                           description: Whether to send `x-amz-checksum-*` headers. By default, only to AWS itself.
+                        serverSideEncryption:
+                          type: string
+                          description: "`AES256`, `aws:kms` or `aws:kms:dsse`. The bucket's default if omitted, or `aws:kms` with a `kmsKey`."
+                        kmsKey:
+                          type: string
+                          description: The ID, alias or ARN of the KMS key that encrypts each object.
+                        storageClass:
+                          type: string
+                          description: Such as `STANDARD_IA`.
+                        addressing:
+                          type: string
+                          description: "Where the bucket's name goes: `virtual` (the host; the default without `destination`) or `path`."
+                        conditionalWrites:
+                          type: boolean
+                          description: >-
+                            False for a store that ignores `If-None-Match`, as Google's does. Every name
+                            then holds a hash.
+                        caCertificate:
+                          type: string
+                          description: >-
+                            The authority to trust, or the server's own certificate, in PEM. The system's
+                            by default.
+                        clientCertificate:
+                          type: string
+                          description: A certificate to show the server, in PEM.
+                        clientKey:
+                          type: string
+                          description: The key of `clientCertificate`, in PEM.
+                        insecureSkipVerify:
+                          type: boolean
+                          description: Accepts any certificate.
                         pathTemplate:
                           type: string
                           description: A Go template for an object's directory, starting with `/`.
@@ -392,12 +444,26 @@ spec:
                             scheme.
                         secretRef:
                           type: object
-                          description: A Secret that holds `destination`.
+                          description: A Secret that holds `destination`, and perhaps certificates.
                           properties:
                             name:
                               type: string
                               description: The Secret's name.
                           x-kubernetes-preserve-unknown-fields: true
+                        caCertificate:
+                          type: string
+                          description: >-
+                            The authority to trust, or the server's own certificate, in PEM. The system's
+                            by default.
+                        clientCertificate:
+                          type: string
+                          description: A certificate to show the server, in PEM.
+                        clientKey:
+                          type: string
+                          description: The key of `clientCertificate`, in PEM.
+                        insecureSkipVerify:
+                          type: boolean
+                          description: Accepts any certificate.
                         pathTemplate:
                           type: string
                           description: A Go template for an object's directory, starting with `/`.
@@ -480,13 +546,13 @@ spec:
                             type: string
                         topic:
                           type: string
-                          description: The topic.
+                          description: The topic, or a Go template for it.
                         partition:
                           type: integer
                           description: The partition. 0 and -1 mean any.
                         key:
                           type: string
-                          description: The key of every record.
+                          description: The records' key, or a Go template for it.
                         clientId:
                           type: string
                           description: The producer's name, `lobster` by default.
@@ -502,6 +568,11 @@ spec:
                         compression:
                           type: string
                           description: "`none` (the default), `gzip`, `snappy`, `lz4` or `zstd`."
+                        maxRequestBytes:
+                          type: integer
+                          description: >-
+                            No request is larger, and longer lines are cut. For brokers that hang up on a
+                            large one.
                         tls:
                           type: object
                           description: Encryption.
@@ -511,7 +582,13 @@ spec:
                               description: Whether to use TLS.
                             caCertificate:
                               type: string
-                              description: The authority to trust, in PEM.
+                              description: The authority to trust, in PEM. The system's by default.
+                            clientCertificate:
+                              type: string
+                              description: A certificate to show the brokers, in PEM.
+                            clientKey:
+                              type: string
+                              description: The key of `clientCertificate`, in PEM.
                             insecureSkipVerify:
                               type: boolean
                               description: Accepts any certificate.
@@ -525,7 +602,7 @@ spec:
                               description: Whether to authenticate.
                             mechanism:
                               type: string
-                              description: "`PLAIN`, `SCRAM-SHA-256`, `SCRAM-SHA-512` or `OAUTHBEARER`."
+                              description: "`PLAIN`, `SCRAM-SHA-256`, `SCRAM-SHA-512`, `OAUTHBEARER` or `AWS_MSK_IAM`."
                             version:
                               type: integer
                               description: The version of Kafka's SASL protocol.
@@ -558,6 +635,44 @@ spec:
                             oAuthType:
                               type: string
                               description: "A variant of the OAuth flow: `UnencodedCredential` or `AuthenzPrincipal`."
+                            extensions:
+                              type: object
+                              description: "For `OAUTHBEARER`: SASL extensions, such as Confluent Cloud's `logicalCluster`."
+                              additionalProperties:
+                                type: string
+                            aws:
+                              type: object
+                              description: For `AWS_MSK_IAM`.
+                              properties:
+                                region:
+                                  type: string
+                                  description: The AWS region.
+                                accessKey:
+                                  type: string
+                                  description: The access key's ID.
+                                secretKey:
+                                  type: string
+                                  description: The secret access key.
+                                sessionToken:
+                                  type: string
+                                  description: The token that comes with temporary keys.
+                                role:
+                                  type: object
+                                  description: A role to assume.
+                                  properties:
+                                    arn:
+                                      type: string
+                                      description: >-
+                                        The role's ARN. It is assumed with the rule's keys, or an administrator's with
+                                        the agent's identity.
+                                    externalId:
+                                      type: string
+                                      description: What the role's trust policy expects as `sts:ExternalId`.
+                                    destination:
+                                      type: string
+                                      description: The URL of the token service. AWS's own for the region if omitted.
+                                  x-kubernetes-preserve-unknown-fields: true
+                              x-kubernetes-preserve-unknown-fields: true
                           x-kubernetes-preserve-unknown-fields: true
                         secretRef:
                           type: object
@@ -578,9 +693,12 @@ spec:
                         protocol:
                           type: string
                           description: "`tcp` (the default), `tls` or `udp`."
+                        standard:
+                          type: string
+                          description: "The messages' form: `rfc5424` (the default), or `rfc3164` for old receivers."
                         framing:
                           type: string
-                          description: "For `tcp` and `tls`: `octetCounting` (the default) or `newline`."
+                          description: "For `tcp` and `tls`: `octetCounting` (the default) or `newline` (the default with `rfc3164`)."
                         facility:
                           type: string
                           description: Such as `user` (the default), `daemon` or `local0`.
@@ -589,21 +707,31 @@ spec:
                           description: Every message's APP-NAME. The container's name by default.
                         maxMessageBytes:
                           type: integer
-                          description: Longer messages are cut to this size, header included. 8096 by default.
-                        caCertificate:
-                          type: string
-                          description: "For `tls`: the authority to trust, in PEM. The system's by default."
-                        insecureSkipVerify:
-                          type: boolean
-                          description: "For `tls`: accepts any certificate."
+                          description: >-
+                            Longer messages are cut to this size, header included. 8096 by default, or 1024
+                            with `rfc3164`.
                         secretRef:
                           type: object
-                          description: A Secret that holds `caCertificate`.
+                          description: A Secret that holds any of `caCertificate`, `clientCertificate` and `clientKey`.
                           properties:
                             name:
                               type: string
                               description: The Secret's name.
                           x-kubernetes-preserve-unknown-fields: true
+                        caCertificate:
+                          type: string
+                          description: >-
+                            The authority to trust, or the server's own certificate, in PEM. The system's
+                            by default.
+                        clientCertificate:
+                          type: string
+                          description: A certificate to show the server, in PEM.
+                        clientKey:
+                          type: string
+                          description: The key of `clientCertificate`, in PEM.
+                        insecureSkipVerify:
+                          type: boolean
+                          description: Accepts any certificate.
                       x-kubernetes-preserve-unknown-fields: true
                     elasticsearch:
                       type: object
@@ -612,12 +740,72 @@ spec:
                         destination:
                           type: string
                           description: The cluster's URL; plain HTTP if it has no scheme.
+                        moreDestinations:
+                          type: array
+                          description: More URLs of the same cluster, which take over when one fails.
+                          items:
+                            type: string
                         index:
                           type: string
                           description: A Go template for the name of the index or data stream.
                         dataStream:
                           type: boolean
                           description: Whether `index` names a data stream.
+                        schema:
+                          type: string
+                          description: "The documents' fields: `fluentd` (the default, with the text in `log`) or `ecs` (in `message`)."
+                        pipeline:
+                          type: string
+                          description: An ingest pipeline for every document.
+                        compression:
+                          type: string
+                          description: "`none` (the default) or `gzip`."
+                        documentIds:
+                          type: boolean
+                          description: >-
+                            Whether documents have ids, which keep a retry from storing them twice. True
+                            but for OpenSearch Serverless.
+                        headers:
+                          type: object
+                          description: Headers for every request. Their values are secrets.
+                          additionalProperties:
+                            type: string
+                        aws:
+                          type: object
+                          description: Signs requests for Amazon OpenSearch Service.
+                          properties:
+                            region:
+                              type: string
+                              description: The AWS region.
+                            accessKey:
+                              type: string
+                              description: The access key's ID.
+                            secretKey:
+                              type: string
+                              description: The secret access key.
+                            sessionToken:
+                              type: string
+                              description: The token that comes with temporary keys.
+                            role:
+                              type: object
+                              description: A role to assume.
+                              properties:
+                                arn:
+                                  type: string
+                                  description: >-
+                                    The role's ARN. It is assumed with the rule's keys, or an administrator's with
+                                    the agent's identity.
+                                externalId:
+                                  type: string
+                                  description: What the role's trust policy expects as `sts:ExternalId`.
+                                destination:
+                                  type: string
+                                  description: The URL of the token service. AWS's own for the region if omitted.
+                              x-kubernetes-preserve-unknown-fields: true
+                          x-kubernetes-preserve-unknown-fields: true
+                        awsService:
+                          type: string
+                          description: "With `aws`: `es` for a domain, or `aoss` for a serverless collection. By default the URL tells."
                         user:
                           type: string
                           description: The user, for basic authentication.
@@ -627,22 +815,30 @@ spec:
                         apiKey:
                           type: string
                           description: An encoded API key, in place of `user` and `password`.
-                        caCertificate:
-                          type: string
-                          description: The authority to trust, in PEM. The system's by default.
-                        insecureSkipVerify:
-                          type: boolean
-                          description: Accepts any certificate.
                         secretRef:
                           type: object
                           description: >-
-                            A Secret that holds any of `destination`, `user`, `password`, `apiKey` and
-                            `caCertificate`.
+                            A Secret whose keys replace `destination`, credentials and certificates.
+                            `header.NAME` gives a header.
                           properties:
                             name:
                               type: string
                               description: The Secret's name.
                           x-kubernetes-preserve-unknown-fields: true
+                        caCertificate:
+                          type: string
+                          description: >-
+                            The authority to trust, or the server's own certificate, in PEM. The system's
+                            by default.
+                        clientCertificate:
+                          type: string
+                          description: A certificate to show the server, in PEM.
+                        clientKey:
+                          type: string
+                          description: The key of `clientCertificate`, in PEM.
+                        insecureSkipVerify:
+                          type: boolean
+                          description: Accepts any certificate.
                       x-kubernetes-preserve-unknown-fields: true
                     cloudWatch:
                       type: object
@@ -666,14 +862,57 @@ spec:
                         secretKey:
                           type: string
                           description: The secret access key.
+                        sessionToken:
+                          type: string
+                          description: The token that comes with temporary keys.
+                        role:
+                          type: object
+                          description: A role to assume.
+                          properties:
+                            arn:
+                              type: string
+                              description: >-
+                                The role's ARN. It is assumed with the rule's keys, or an administrator's with
+                                the agent's identity.
+                            externalId:
+                              type: string
+                              description: What the role's trust policy expects as `sts:ExternalId`.
+                            destination:
+                              type: string
+                              description: The URL of the token service. AWS's own for the region if omitted.
+                          x-kubernetes-preserve-unknown-fields: true
+                        retentionDays:
+                          type: integer
+                          description: >-
+                            How long a log group that the agent creates keeps its events. For ever if
+                            omitted.
+                        kmsKey:
+                          type: string
+                          description: The ARN of the KMS key for a log group that the agent creates.
                         secretRef:
                           type: object
-                          description: A Secret that holds `accessKey` and `secretKey`.
+                          description: >-
+                            A Secret that holds `accessKey` and `secretKey`, and perhaps `sessionToken` and
+                            certificates.
                           properties:
                             name:
                               type: string
                               description: The Secret's name.
                           x-kubernetes-preserve-unknown-fields: true
+                        caCertificate:
+                          type: string
+                          description: >-
+                            The authority to trust, or the server's own certificate, in PEM. The system's
+                            by default.
+                        clientCertificate:
+                          type: string
+                          description: A certificate to show the server, in PEM.
+                        clientKey:
+                          type: string
+                          description: The key of `clientCertificate`, in PEM.
+                        insecureSkipVerify:
+                          type: boolean
+                          description: Accepts any certificate.
                       x-kubernetes-preserve-unknown-fields: true
                     cloudLogging:
                       type: object
@@ -699,6 +938,20 @@ spec:
                               type: string
                               description: The Secret's name.
                           x-kubernetes-preserve-unknown-fields: true
+                        caCertificate:
+                          type: string
+                          description: >-
+                            The authority to trust, or the server's own certificate, in PEM. The system's
+                            by default.
+                        clientCertificate:
+                          type: string
+                          description: A certificate to show the server, in PEM.
+                        clientKey:
+                          type: string
+                          description: The key of `clientCertificate`, in PEM.
+                        insecureSkipVerify:
+                          type: boolean
+                          description: Accepts any certificate.
                       x-kubernetes-preserve-unknown-fields: true
                     otlp:
                       type: object
@@ -718,18 +971,6 @@ spec:
                           description: More headers for each request. Their values are treated as secrets.
                           additionalProperties:
                             type: string
-                        caCertificate:
-                          type: string
-                          description: The authority to trust, in PEM. The system's by default.
-                        clientCertificate:
-                          type: string
-                          description: A certificate to show the server, in PEM.
-                        clientKey:
-                          type: string
-                          description: The key of `clientCertificate`, in PEM.
-                        insecureSkipVerify:
-                          type: boolean
-                          description: Accepts any certificate.
                         secretRef:
                           type: object
                           description: >-
@@ -740,6 +981,20 @@ spec:
                               type: string
                               description: The Secret's name.
                           x-kubernetes-preserve-unknown-fields: true
+                        caCertificate:
+                          type: string
+                          description: >-
+                            The authority to trust, or the server's own certificate, in PEM. The system's
+                            by default.
+                        clientCertificate:
+                          type: string
+                          description: A certificate to show the server, in PEM.
+                        clientKey:
+                          type: string
+                          description: The key of `clientCertificate`, in PEM.
+                        insecureSkipVerify:
+                          type: boolean
+                          description: Accepts any certificate.
                       x-kubernetes-preserve-unknown-fields: true
                     loki:
                       type: object
@@ -769,18 +1024,6 @@ spec:
                           description: More headers for each request. Their values are treated as secrets.
                           additionalProperties:
                             type: string
-                        caCertificate:
-                          type: string
-                          description: The authority to trust, in PEM. The system's by default.
-                        clientCertificate:
-                          type: string
-                          description: A certificate to show the server, in PEM.
-                        clientKey:
-                          type: string
-                          description: The key of `clientCertificate`, in PEM.
-                        insecureSkipVerify:
-                          type: boolean
-                          description: Accepts any certificate.
                         secretRef:
                           type: object
                           description: >-
@@ -791,6 +1034,20 @@ spec:
                               type: string
                               description: The Secret's name.
                           x-kubernetes-preserve-unknown-fields: true
+                        caCertificate:
+                          type: string
+                          description: >-
+                            The authority to trust, or the server's own certificate, in PEM. The system's
+                            by default.
+                        clientCertificate:
+                          type: string
+                          description: A certificate to show the server, in PEM.
+                        clientKey:
+                          type: string
+                          description: The key of `clientCertificate`, in PEM.
+                        insecureSkipVerify:
+                          type: boolean
+                          description: Accepts any certificate.
                       x-kubernetes-preserve-unknown-fields: true
                     splunk:
                       type: object
@@ -815,18 +1072,6 @@ spec:
                           description: More headers for each request. Their values are treated as secrets.
                           additionalProperties:
                             type: string
-                        caCertificate:
-                          type: string
-                          description: The authority to trust, in PEM. The system's by default.
-                        clientCertificate:
-                          type: string
-                          description: A certificate to show the server, in PEM.
-                        clientKey:
-                          type: string
-                          description: The key of `clientCertificate`, in PEM.
-                        insecureSkipVerify:
-                          type: boolean
-                          description: Accepts any certificate.
                         secretRef:
                           type: object
                           description: >-
@@ -837,6 +1082,20 @@ spec:
                               type: string
                               description: The Secret's name.
                           x-kubernetes-preserve-unknown-fields: true
+                        caCertificate:
+                          type: string
+                          description: >-
+                            The authority to trust, or the server's own certificate, in PEM. The system's
+                            by default.
+                        clientCertificate:
+                          type: string
+                          description: A certificate to show the server, in PEM.
+                        clientKey:
+                          type: string
+                          description: The key of `clientCertificate`, in PEM.
+                        insecureSkipVerify:
+                          type: boolean
+                          description: Accepts any certificate.
                       x-kubernetes-preserve-unknown-fields: true
                     http:
                       type: object
@@ -868,18 +1127,6 @@ spec:
                           description: More headers for each request. Their values are treated as secrets.
                           additionalProperties:
                             type: string
-                        caCertificate:
-                          type: string
-                          description: The authority to trust, in PEM. The system's by default.
-                        clientCertificate:
-                          type: string
-                          description: A certificate to show the server, in PEM.
-                        clientKey:
-                          type: string
-                          description: The key of `clientCertificate`, in PEM.
-                        insecureSkipVerify:
-                          type: boolean
-                          description: Accepts any certificate.
                         secretRef:
                           type: object
                           description: >-
@@ -890,6 +1137,20 @@ spec:
                               type: string
                               description: The Secret's name.
                           x-kubernetes-preserve-unknown-fields: true
+                        caCertificate:
+                          type: string
+                          description: >-
+                            The authority to trust, or the server's own certificate, in PEM. The system's
+                            by default.
+                        clientCertificate:
+                          type: string
+                          description: A certificate to show the server, in PEM.
+                        clientKey:
+                          type: string
+                          description: The key of `clientCertificate`, in PEM.
+                        insecureSkipVerify:
+                          type: boolean
+                          description: Accepts any certificate.
                       x-kubernetes-preserve-unknown-fields: true
                   x-kubernetes-preserve-unknown-fields: true
               limit:
@@ -1144,9 +1405,30 @@ spec:
                   secretKey:
                     type: string
                     description: The secret access key.
+                  sessionToken:
+                    type: string
+                    description: The token that comes with temporary keys.
+                  role:
+                    type: object
+                    description: A role to assume.
+                    properties:
+                      arn:
+                        type: string
+                        description: >-
+                          The role's ARN. It is assumed with the rule's keys, or an administrator's with
+                          the agent's identity.
+                      externalId:
+                        type: string
+                        description: What the role's trust policy expects as `sts:ExternalId`.
+                      destination:
+                        type: string
+                        description: The URL of the token service. AWS's own for the region if omitted.
+                    x-kubernetes-preserve-unknown-fields: true
                   secretRef:
                     type: object
-                    description: A Secret that holds `accessKey` and `secretKey`.
+                    description: >-
+                      A Secret that holds `accessKey` and `secretKey`, and perhaps `sessionToken` and
+                      certificates.
                     properties:
                       name:
                         type: string
@@ -1160,6 +1442,37 @@ spec:
                   checksums:
                     type: boolean
                     description: Whether to send `x-amz-checksum-*` headers. By default, only to AWS itself.
+                  serverSideEncryption:
+                    type: string
+                    description: "`AES256`, `aws:kms` or `aws:kms:dsse`. The bucket's default if omitted, or `aws:kms` with a `kmsKey`."
+                  kmsKey:
+                    type: string
+                    description: The ID, alias or ARN of the KMS key that encrypts each object.
+                  storageClass:
+                    type: string
+                    description: Such as `STANDARD_IA`.
+                  addressing:
+                    type: string
+                    description: "Where the bucket's name goes: `virtual` (the host; the default without `destination`) or `path`."
+                  conditionalWrites:
+                    type: boolean
+                    description: >-
+                      False for a store that ignores `If-None-Match`, as Google's does. Every name
+                      then holds a hash.
+                  caCertificate:
+                    type: string
+                    description: >-
+                      The authority to trust, or the server's own certificate, in PEM. The system's
+                      by default.
+                  clientCertificate:
+                    type: string
+                    description: A certificate to show the server, in PEM.
+                  clientKey:
+                    type: string
+                    description: The key of `clientCertificate`, in PEM.
+                  insecureSkipVerify:
+                    type: boolean
+                    description: Accepts any certificate.
                   pathTemplate:
                     type: string
                     description: A Go template for an object's directory, starting with `/`.
@@ -1203,12 +1516,26 @@ spec:
                       scheme.
                   secretRef:
                     type: object
-                    description: A Secret that holds `destination`.
+                    description: A Secret that holds `destination`, and perhaps certificates.
                     properties:
                       name:
                         type: string
                         description: The Secret's name.
                     x-kubernetes-preserve-unknown-fields: true
+                  caCertificate:
+                    type: string
+                    description: >-
+                      The authority to trust, or the server's own certificate, in PEM. The system's
+                      by default.
+                  clientCertificate:
+                    type: string
+                    description: A certificate to show the server, in PEM.
+                  clientKey:
+                    type: string
+                    description: The key of `clientCertificate`, in PEM.
+                  insecureSkipVerify:
+                    type: boolean
+                    description: Accepts any certificate.
                   pathTemplate:
                     type: string
                     description: A Go template for an object's directory, starting with `/`.
@@ -1291,13 +1618,13 @@ spec:
                       type: string
                   topic:
                     type: string
-                    description: The topic.
+                    description: The topic, or a Go template for it.
                   partition:
                     type: integer
                     description: The partition. 0 and -1 mean any.
                   key:
                     type: string
-                    description: The key of every record.
+                    description: The records' key, or a Go template for it.
                   clientId:
                     type: string
                     description: The producer's name, `lobster` by default.
@@ -1313,6 +1640,11 @@ spec:
                   compression:
                     type: string
                     description: "`none` (the default), `gzip`, `snappy`, `lz4` or `zstd`."
+                  maxRequestBytes:
+                    type: integer
+                    description: >-
+                      No request is larger, and longer lines are cut. For brokers that hang up on a
+                      large one.
                   tls:
                     type: object
                     description: Encryption.
@@ -1322,7 +1654,13 @@ spec:
                         description: Whether to use TLS.
                       caCertificate:
                         type: string
-                        description: The authority to trust, in PEM.
+                        description: The authority to trust, in PEM. The system's by default.
+                      clientCertificate:
+                        type: string
+                        description: A certificate to show the brokers, in PEM.
+                      clientKey:
+                        type: string
+                        description: The key of `clientCertificate`, in PEM.
                       insecureSkipVerify:
                         type: boolean
                         description: Accepts any certificate.
@@ -1336,7 +1674,7 @@ spec:
                         description: Whether to authenticate.
                       mechanism:
                         type: string
-                        description: "`PLAIN`, `SCRAM-SHA-256`, `SCRAM-SHA-512` or `OAUTHBEARER`."
+                        description: "`PLAIN`, `SCRAM-SHA-256`, `SCRAM-SHA-512`, `OAUTHBEARER` or `AWS_MSK_IAM`."
                       version:
                         type: integer
                         description: The version of Kafka's SASL protocol.
@@ -1369,6 +1707,44 @@ spec:
                       oAuthType:
                         type: string
                         description: "A variant of the OAuth flow: `UnencodedCredential` or `AuthenzPrincipal`."
+                      extensions:
+                        type: object
+                        description: "For `OAUTHBEARER`: SASL extensions, such as Confluent Cloud's `logicalCluster`."
+                        additionalProperties:
+                          type: string
+                      aws:
+                        type: object
+                        description: For `AWS_MSK_IAM`.
+                        properties:
+                          region:
+                            type: string
+                            description: The AWS region.
+                          accessKey:
+                            type: string
+                            description: The access key's ID.
+                          secretKey:
+                            type: string
+                            description: The secret access key.
+                          sessionToken:
+                            type: string
+                            description: The token that comes with temporary keys.
+                          role:
+                            type: object
+                            description: A role to assume.
+                            properties:
+                              arn:
+                                type: string
+                                description: >-
+                                  The role's ARN. It is assumed with the rule's keys, or an administrator's with
+                                  the agent's identity.
+                              externalId:
+                                type: string
+                                description: What the role's trust policy expects as `sts:ExternalId`.
+                              destination:
+                                type: string
+                                description: The URL of the token service. AWS's own for the region if omitted.
+                            x-kubernetes-preserve-unknown-fields: true
+                        x-kubernetes-preserve-unknown-fields: true
                     x-kubernetes-preserve-unknown-fields: true
                   secretRef:
                     type: object
@@ -1389,9 +1765,12 @@ spec:
                   protocol:
                     type: string
                     description: "`tcp` (the default), `tls` or `udp`."
+                  standard:
+                    type: string
+                    description: "The messages' form: `rfc5424` (the default), or `rfc3164` for old receivers."
                   framing:
                     type: string
-                    description: "For `tcp` and `tls`: `octetCounting` (the default) or `newline`."
+                    description: "For `tcp` and `tls`: `octetCounting` (the default) or `newline` (the default with `rfc3164`)."
                   facility:
                     type: string
                     description: Such as `user` (the default), `daemon` or `local0`.
@@ -1400,21 +1779,31 @@ spec:
                     description: Every message's APP-NAME. The container's name by default.
                   maxMessageBytes:
                     type: integer
-                    description: Longer messages are cut to this size, header included. 8096 by default.
-                  caCertificate:
-                    type: string
-                    description: "For `tls`: the authority to trust, in PEM. The system's by default."
-                  insecureSkipVerify:
-                    type: boolean
-                    description: "For `tls`: accepts any certificate."
+                    description: >-
+                      Longer messages are cut to this size, header included. 8096 by default, or 1024
+                      with `rfc3164`.
                   secretRef:
                     type: object
-                    description: A Secret that holds `caCertificate`.
+                    description: A Secret that holds any of `caCertificate`, `clientCertificate` and `clientKey`.
                     properties:
                       name:
                         type: string
                         description: The Secret's name.
                     x-kubernetes-preserve-unknown-fields: true
+                  caCertificate:
+                    type: string
+                    description: >-
+                      The authority to trust, or the server's own certificate, in PEM. The system's
+                      by default.
+                  clientCertificate:
+                    type: string
+                    description: A certificate to show the server, in PEM.
+                  clientKey:
+                    type: string
+                    description: The key of `clientCertificate`, in PEM.
+                  insecureSkipVerify:
+                    type: boolean
+                    description: Accepts any certificate.
                 x-kubernetes-preserve-unknown-fields: true
               elasticsearch:
                 type: object
@@ -1423,12 +1812,72 @@ spec:
                   destination:
                     type: string
                     description: The cluster's URL; plain HTTP if it has no scheme.
+                  moreDestinations:
+                    type: array
+                    description: More URLs of the same cluster, which take over when one fails.
+                    items:
+                      type: string
                   index:
                     type: string
                     description: A Go template for the name of the index or data stream.
                   dataStream:
                     type: boolean
                     description: Whether `index` names a data stream.
+                  schema:
+                    type: string
+                    description: "The documents' fields: `fluentd` (the default, with the text in `log`) or `ecs` (in `message`)."
+                  pipeline:
+                    type: string
+                    description: An ingest pipeline for every document.
+                  compression:
+                    type: string
+                    description: "`none` (the default) or `gzip`."
+                  documentIds:
+                    type: boolean
+                    description: >-
+                      Whether documents have ids, which keep a retry from storing them twice. True
+                      but for OpenSearch Serverless.
+                  headers:
+                    type: object
+                    description: Headers for every request. Their values are secrets.
+                    additionalProperties:
+                      type: string
+                  aws:
+                    type: object
+                    description: Signs requests for Amazon OpenSearch Service.
+                    properties:
+                      region:
+                        type: string
+                        description: The AWS region.
+                      accessKey:
+                        type: string
+                        description: The access key's ID.
+                      secretKey:
+                        type: string
+                        description: The secret access key.
+                      sessionToken:
+                        type: string
+                        description: The token that comes with temporary keys.
+                      role:
+                        type: object
+                        description: A role to assume.
+                        properties:
+                          arn:
+                            type: string
+                            description: >-
+                              The role's ARN. It is assumed with the rule's keys, or an administrator's with
+                              the agent's identity.
+                          externalId:
+                            type: string
+                            description: What the role's trust policy expects as `sts:ExternalId`.
+                          destination:
+                            type: string
+                            description: The URL of the token service. AWS's own for the region if omitted.
+                        x-kubernetes-preserve-unknown-fields: true
+                    x-kubernetes-preserve-unknown-fields: true
+                  awsService:
+                    type: string
+                    description: "With `aws`: `es` for a domain, or `aoss` for a serverless collection. By default the URL tells."
                   user:
                     type: string
                     description: The user, for basic authentication.
@@ -1438,22 +1887,30 @@ spec:
                   apiKey:
                     type: string
                     description: An encoded API key, in place of `user` and `password`.
-                  caCertificate:
-                    type: string
-                    description: The authority to trust, in PEM. The system's by default.
-                  insecureSkipVerify:
-                    type: boolean
-                    description: Accepts any certificate.
                   secretRef:
                     type: object
                     description: >-
-                      A Secret that holds any of `destination`, `user`, `password`, `apiKey` and
-                      `caCertificate`.
+                      A Secret whose keys replace `destination`, credentials and certificates.
+                      `header.NAME` gives a header.
                     properties:
                       name:
                         type: string
                         description: The Secret's name.
                     x-kubernetes-preserve-unknown-fields: true
+                  caCertificate:
+                    type: string
+                    description: >-
+                      The authority to trust, or the server's own certificate, in PEM. The system's
+                      by default.
+                  clientCertificate:
+                    type: string
+                    description: A certificate to show the server, in PEM.
+                  clientKey:
+                    type: string
+                    description: The key of `clientCertificate`, in PEM.
+                  insecureSkipVerify:
+                    type: boolean
+                    description: Accepts any certificate.
                 x-kubernetes-preserve-unknown-fields: true
               cloudWatch:
                 type: object
@@ -1477,14 +1934,57 @@ spec:
                   secretKey:
                     type: string
                     description: The secret access key.
+                  sessionToken:
+                    type: string
+                    description: The token that comes with temporary keys.
+                  role:
+                    type: object
+                    description: A role to assume.
+                    properties:
+                      arn:
+                        type: string
+                        description: >-
+                          The role's ARN. It is assumed with the rule's keys, or an administrator's with
+                          the agent's identity.
+                      externalId:
+                        type: string
+                        description: What the role's trust policy expects as `sts:ExternalId`.
+                      destination:
+                        type: string
+                        description: The URL of the token service. AWS's own for the region if omitted.
+                    x-kubernetes-preserve-unknown-fields: true
+                  retentionDays:
+                    type: integer
+                    description: >-
+                      How long a log group that the agent creates keeps its events. For ever if
+                      omitted.
+                  kmsKey:
+                    type: string
+                    description: The ARN of the KMS key for a log group that the agent creates.
                   secretRef:
                     type: object
-                    description: A Secret that holds `accessKey` and `secretKey`.
+                    description: >-
+                      A Secret that holds `accessKey` and `secretKey`, and perhaps `sessionToken` and
+                      certificates.
                     properties:
                       name:
                         type: string
                         description: The Secret's name.
                     x-kubernetes-preserve-unknown-fields: true
+                  caCertificate:
+                    type: string
+                    description: >-
+                      The authority to trust, or the server's own certificate, in PEM. The system's
+                      by default.
+                  clientCertificate:
+                    type: string
+                    description: A certificate to show the server, in PEM.
+                  clientKey:
+                    type: string
+                    description: The key of `clientCertificate`, in PEM.
+                  insecureSkipVerify:
+                    type: boolean
+                    description: Accepts any certificate.
                 x-kubernetes-preserve-unknown-fields: true
               cloudLogging:
                 type: object
@@ -1510,6 +2010,20 @@ spec:
                         type: string
                         description: The Secret's name.
                     x-kubernetes-preserve-unknown-fields: true
+                  caCertificate:
+                    type: string
+                    description: >-
+                      The authority to trust, or the server's own certificate, in PEM. The system's
+                      by default.
+                  clientCertificate:
+                    type: string
+                    description: A certificate to show the server, in PEM.
+                  clientKey:
+                    type: string
+                    description: The key of `clientCertificate`, in PEM.
+                  insecureSkipVerify:
+                    type: boolean
+                    description: Accepts any certificate.
                 x-kubernetes-preserve-unknown-fields: true
               otlp:
                 type: object
@@ -1529,18 +2043,6 @@ spec:
                     description: More headers for each request. Their values are treated as secrets.
                     additionalProperties:
                       type: string
-                  caCertificate:
-                    type: string
-                    description: The authority to trust, in PEM. The system's by default.
-                  clientCertificate:
-                    type: string
-                    description: A certificate to show the server, in PEM.
-                  clientKey:
-                    type: string
-                    description: The key of `clientCertificate`, in PEM.
-                  insecureSkipVerify:
-                    type: boolean
-                    description: Accepts any certificate.
                   secretRef:
                     type: object
                     description: >-
@@ -1551,6 +2053,20 @@ spec:
                         type: string
                         description: The Secret's name.
                     x-kubernetes-preserve-unknown-fields: true
+                  caCertificate:
+                    type: string
+                    description: >-
+                      The authority to trust, or the server's own certificate, in PEM. The system's
+                      by default.
+                  clientCertificate:
+                    type: string
+                    description: A certificate to show the server, in PEM.
+                  clientKey:
+                    type: string
+                    description: The key of `clientCertificate`, in PEM.
+                  insecureSkipVerify:
+                    type: boolean
+                    description: Accepts any certificate.
                 x-kubernetes-preserve-unknown-fields: true
               loki:
                 type: object
@@ -1580,18 +2096,6 @@ spec:
                     description: More headers for each request. Their values are treated as secrets.
                     additionalProperties:
                       type: string
-                  caCertificate:
-                    type: string
-                    description: The authority to trust, in PEM. The system's by default.
-                  clientCertificate:
-                    type: string
-                    description: A certificate to show the server, in PEM.
-                  clientKey:
-                    type: string
-                    description: The key of `clientCertificate`, in PEM.
-                  insecureSkipVerify:
-                    type: boolean
-                    description: Accepts any certificate.
                   secretRef:
                     type: object
                     description: >-
@@ -1602,6 +2106,20 @@ spec:
                         type: string
                         description: The Secret's name.
                     x-kubernetes-preserve-unknown-fields: true
+                  caCertificate:
+                    type: string
+                    description: >-
+                      The authority to trust, or the server's own certificate, in PEM. The system's
+                      by default.
+                  clientCertificate:
+                    type: string
+                    description: A certificate to show the server, in PEM.
+                  clientKey:
+                    type: string
+                    description: The key of `clientCertificate`, in PEM.
+                  insecureSkipVerify:
+                    type: boolean
+                    description: Accepts any certificate.
                 x-kubernetes-preserve-unknown-fields: true
               splunk:
                 type: object
@@ -1626,18 +2144,6 @@ spec:
                     description: More headers for each request. Their values are treated as secrets.
                     additionalProperties:
                       type: string
-                  caCertificate:
-                    type: string
-                    description: The authority to trust, in PEM. The system's by default.
-                  clientCertificate:
-                    type: string
-                    description: A certificate to show the server, in PEM.
-                  clientKey:
-                    type: string
-                    description: The key of `clientCertificate`, in PEM.
-                  insecureSkipVerify:
-                    type: boolean
-                    description: Accepts any certificate.
                   secretRef:
                     type: object
                     description: >-
@@ -1648,6 +2154,20 @@ spec:
                         type: string
                         description: The Secret's name.
                     x-kubernetes-preserve-unknown-fields: true
+                  caCertificate:
+                    type: string
+                    description: >-
+                      The authority to trust, or the server's own certificate, in PEM. The system's
+                      by default.
+                  clientCertificate:
+                    type: string
+                    description: A certificate to show the server, in PEM.
+                  clientKey:
+                    type: string
+                    description: The key of `clientCertificate`, in PEM.
+                  insecureSkipVerify:
+                    type: boolean
+                    description: Accepts any certificate.
                 x-kubernetes-preserve-unknown-fields: true
               http:
                 type: object
@@ -1679,18 +2199,6 @@ spec:
                     description: More headers for each request. Their values are treated as secrets.
                     additionalProperties:
                       type: string
-                  caCertificate:
-                    type: string
-                    description: The authority to trust, in PEM. The system's by default.
-                  clientCertificate:
-                    type: string
-                    description: A certificate to show the server, in PEM.
-                  clientKey:
-                    type: string
-                    description: The key of `clientCertificate`, in PEM.
-                  insecureSkipVerify:
-                    type: boolean
-                    description: Accepts any certificate.
                   secretRef:
                     type: object
                     description: >-
@@ -1701,6 +2209,20 @@ spec:
                         type: string
                         description: The Secret's name.
                     x-kubernetes-preserve-unknown-fields: true
+                  caCertificate:
+                    type: string
+                    description: >-
+                      The authority to trust, or the server's own certificate, in PEM. The system's
+                      by default.
+                  clientCertificate:
+                    type: string
+                    description: A certificate to show the server, in PEM.
+                  clientKey:
+                    type: string
+                    description: The key of `clientCertificate`, in PEM.
+                  insecureSkipVerify:
+                    type: boolean
+                    description: Accepts any certificate.
                 x-kubernetes-preserve-unknown-fields: true
             x-kubernetes-preserve-unknown-fields: true
           status:

@@ -1,5 +1,7 @@
 //! Finds the Kubernetes API server and the credentials for it.
 
+mod own_authority;
+
 use std::path::{Path, PathBuf};
 
 use kube::config::{KubeConfigOptions, Kubeconfig, KubeconfigError};
@@ -24,7 +26,11 @@ pub async fn connect(kubeconfig: Option<&Path>) -> Result<Client, ConnectError> 
 }
 
 pub(crate) fn from_config(config: Config) -> Result<Client, ConnectError> {
-    Client::try_from(config).map_err(|error| ConnectError::Client(error.to_string()))
+    let client = match own_authority::verifier(&config) {
+        Some(verifier) => own_authority::client(config, verifier),
+        None => Client::try_from(config).map_err(Into::into),
+    };
+    client.map_err(|error| ConnectError::Client(error.to_string()))
 }
 
 /// `~/.kube/config` is never read unasked, since its current context may be any cluster.

@@ -82,6 +82,7 @@ pub(crate) fn connect(
         log_name: String::new(),
         ..config.clone()
     };
+    let transport = transport.with_tls(&config.tls(), registry)?;
     let settings = (connection, transport.is_admin);
     Ok(registry.try_get(settings, || open(config, transport).map(Bisecting::new))?)
 }
@@ -96,7 +97,7 @@ fn open(
     );
     url.set_query(Some("prettyPrint=false"));
     Ok(CloudLogging {
-        identity: Identity::new(config, transport.clone())?,
+        identity: Identity::new(config, transport.with_default_tls())?,
         transport,
         url,
         project: config.project.clone(),

@@ -38,6 +38,8 @@ struct CloudWatch {
     endpoint: Option<Url>,
     region: String,
     identity: Identity,
+    retention_days: Option<i32>,
+    kms_key: Option<String>,
     client: OnceCell<Client>,
 }
 
@@ -65,6 +67,7 @@ pub(crate) fn connect(
         log_stream: String::new(),
         ..config.clone()
     };
+    let transport = transport.with_tls(&config.tls(), registry)?;
     let settings = (connection, transport.is_admin);
     Ok(registry.try_get(settings, || {
         open(config, transport, ambient).map(Bisecting::new)
@@ -76,11 +79,11 @@ fn open(
     transport: Transport,
     ambient: &Ambient,
 ) -> Result<CloudWatch, DeliveryError> {
-    let [destination, access_key, secret_key] =
-        [&config.destination, &config.access_key, &config.secret_key]
-            .map(|field| Some(field.expose()).filter(|text| !text.is_empty()));
+    let destination = Some(config.destination.expose()).filter(|text| !text.is_empty());
     Ok(CloudWatch {
-        identity: Identity::new(access_key, secret_key, transport.is_admin, ambient)?,
+        identity: Identity::new(&config.login(), &transport, ambient)?,
+        retention_days: config.retention_days,
+        kms_key: Some(config.kms_key.clone()).filter(|key| !key.is_empty()),
         transport: transport.with_reply_limit(REPLY_BYTES),
         endpoint: destination.map(parse_destination).transpose()?,
         region: config.region.clone(),
@@ -162,25 +165,13 @@ impl CloudWatch {
             .behavior_version(BehaviorVersion::latest())
             .http_client(self.transport.clone())
             .region(Region::new(self.region.clone()))
+            .credentials_provider(self.identity.clone())
+            .identity_cache(IdentityCache::no_cache())
             .retry_config(RetryConfig::disabled())
             // The transport has its own.
             .timeout_config(TimeoutConfig::disabled())
             .stalled_stream_protection(StalledStreamProtectionConfig::disabled());
         config.set_endpoint_url(self.endpoint.as_ref().map(public_part));
-        match &self.identity {
-            Identity::Keys(keys) => {
-                config = config
-                    .credentials_provider(keys.clone())
-                    .identity_cache(IdentityCache::no_cache());
-            }
-            Identity::Ambient(ambient) => {
-                let ambient = ambient.config().await;
-                config.set_credentials_provider(ambient.credentials_provider());
-                if let Some(cache) = ambient.identity_cache() {
-                    config.set_identity_cache(cache);
-                }
-            }
-        }
         Client::from_conf(config.build())
     }
 
@@ -212,11 +203,31 @@ impl CloudWatch {
         };
         match create_stream().await {
             Err(failure) if failure.code == NOT_FOUND => {
-                let request = client.create_log_group().log_group_name(names.group);
+                let request = client
+                    .create_log_group()
+                    .log_group_name(names.group)
+                    .set_kms_key_id(self.kms_key.clone());
                 self.unless_it_exists(Box::pin(request.send()).await)?;
+                self.set_retention(names.group).await;
                 create_stream().await
             }
             outcome => outcome,
+        }
+    }
+
+    /// Lines matter more than their retention, so a failure is only logged.
+    async fn set_retention(&self, group: &str) {
+        let Some(days) = self.retention_days else {
+            return;
+        };
+        let request = (self.client().await.put_retention_policy())
+            .log_group_name(group)
+            .retention_in_days(days);
+        if let Err(error) = Box::pin(request.send()).await {
+            tracing::warn!(
+                "the new log group {group} keeps its events for ever ({}): set its retention by hand, and grant logs:PutRetentionPolicy",
+                self.explain(&error).error.cause()
+            );
         }
     }
 
@@ -280,7 +291,7 @@ fn diagnose(code: &str) -> Option<(Kind, &'static str)> {
         "ExpiredTokenException" => (Kind::Credentials, "renew the credentials"),
         ACCESS_DENIED => (
             Kind::Credentials,
-            "grant logs:PutLogEvents, logs:CreateLogStream and logs:CreateLogGroup",
+            "grant logs:PutLogEvents, logs:CreateLogStream and logs:CreateLogGroup, and let the service use any `kmsKey`",
         ),
         NOT_FOUND => (
             Kind::NotFound,

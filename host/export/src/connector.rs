@@ -10,7 +10,7 @@ use crate::error::Kind;
 use crate::local::LocalBucket;
 use crate::registry::Registry;
 use crate::s3::S3Bucket;
-use crate::transport::{Clients, Timeouts, Transport, parse_destination, public_part};
+use crate::transport::{Clients, Delays, Timeouts, Transport, parse_destination, public_part};
 use crate::{
     AddressPolicy, Bucket, DeliveryError, Stream, cloud_logging, cloud_watch, elasticsearch, kafka,
     post, syslog,
@@ -20,8 +20,10 @@ use crate::{
 #[derive(Clone)]
 pub struct Connector {
     pub(crate) clients: Arc<Clients>,
-    registry: Registry,
+    pub(crate) registry: Registry,
     ambient: Ambient,
+    /// Kept here, since a web client lasts for one download.
+    pub(crate) web_delays: Arc<Delays>,
 }
 
 impl Connector {
@@ -35,6 +37,7 @@ impl Connector {
             clients: Arc::new(Clients::new(policy, timeouts)),
             registry: Registry::default(),
             ambient: Ambient::default(),
+            web_delays: Arc::default(),
         }
     }
 
@@ -47,6 +50,7 @@ impl Connector {
             clients: self.clients.for_tenant(&registry),
             registry,
             ambient: self.ambient.clone(),
+            web_delays: self.web_delays.clone(),
         }
     }
 
@@ -55,8 +59,14 @@ impl Connector {
         require_resolved(store.secret_ref())?;
         let transport = Transport::new(self.clients.clone(), is_admin);
         Ok(match store {
-            Store::S3(store) => Arc::new(S3Bucket::new(store, transport, &self.ambient)?),
-            Store::Basic { endpoint, .. } => {
+            Store::S3(store) => Arc::new(S3Bucket::new(
+                store,
+                transport,
+                &self.registry,
+                &self.ambient,
+            )?),
+            Store::Basic { endpoint, tls, .. } => {
+                let transport = transport.with_tls(tls, &self.registry)?;
                 Arc::new(BasicBucket::new(endpoint.expose(), transport)?)
             }
             Store::Local { root } if is_admin => Arc::new(LocalBucket { root: root.clone() }),
@@ -85,11 +95,12 @@ impl Connector {
             clients,
             registry,
             ambient,
+            ..
         } = &self.for_tenant(tenant);
         let transport = Transport::new(clients.clone(), is_admin);
         match destination {
             Destination::Elasticsearch(cluster) => {
-                elasticsearch::connect(cluster, transport, registry)
+                elasticsearch::connect(cluster, transport, registry, ambient)
             }
             Destination::CloudWatch(service) => {
                 cloud_watch::connect(service, transport, registry, ambient)
@@ -97,7 +108,7 @@ impl Connector {
             Destination::CloudLogging(service) => {
                 cloud_logging::connect(service, transport, registry)
             }
-            Destination::Kafka(kafka) => kafka::connect(kafka, transport, registry),
+            Destination::Kafka(kafka) => kafka::connect(kafka, transport, registry, ambient),
             Destination::Syslog(syslog) => syslog::connect(syslog, transport, registry),
             Destination::Http(config) => post::connect(config, transport, registry),
             Destination::Shared(reference) => Err(DeliveryError::new(

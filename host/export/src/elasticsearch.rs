@@ -1,5 +1,6 @@
 //! `elasticsearch`: one `create` per line through `_bulk`, under an id that every retry repeats.
 
+mod client;
 mod document;
 #[cfg(test)]
 mod tests;
@@ -7,29 +8,32 @@ mod tests;
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
-use http::{HeaderValue, Method};
+use http::Method;
 use parking_lot::Mutex;
 use pincer_spec::resource;
 use serde::Deserialize;
 use serde_json::Value;
-use url::Url;
 
+use self::client::{Call, Client};
+use self::document::Shape;
 use crate::DeliveryError;
+use crate::aws::Ambient;
 use crate::error::{Kind, quote};
 use crate::registry::Registry;
 use crate::service::{
-    Bisecting, JsonBatch, Limits, LineSize, Outcome, Payload, Response, Service, basic_login,
-    beneath, call, checked_name, credential, error_code, summarize,
+    Bisecting, JsonBatch, Limits, LineSize, Outcome, Payload, Response, Service, checked_name,
+    error_code, summarize,
 };
 use crate::stream::{Envelope, Part, Stream};
-use crate::transport::{Reply, Transport, parse_destination};
+use crate::transport::{Reply, Transport};
 
 /// Enough for a line's result, as `RESULTS` selects it.
-const RESULT_BYTES: usize = 128;
+const RESULT_BYTES: usize = 160;
 const REPLY_BYTES: usize = 16 << 10;
 /// Leaves out the reasons, which repeat documents.
-const RESULTS: &str = "items.*.status,items.*.error.type,error.type";
-const RESULTS_WITH_REASONS: &str = "items.*.status,items.*.error.reason";
+const RESULTS: &str = "items.*.status,items.*.error.type,items.*.error.caused_by.type,error.type";
+const RESULTS_WITH_REASONS: &str =
+    "items.*.status,items.*.error.reason,items.*.error.caused_by.reason";
 const MOST_REMEMBERED_STREAMS: usize = 1024;
 
 /// The server uses this type both for faults of a document and for those of an index.
@@ -37,7 +41,10 @@ const AMBIGUOUS_TYPE: &str = "illegal_argument_exception";
 const SHARDS_MEND: &str = "delete old indices, or raise cluster.max_shards_per_node";
 /// How the reasons start that are about the index, each with its mend.
 const INDEX_FAULTS: [(&str, &str); 4] = [
-    ("pipeline with id", "create the index's ingest pipeline"),
+    (
+        "pipeline with id",
+        "create the index's ingest pipeline, or correct `pipeline`",
+    ),
     ("no write index", "give the alias a write index"),
     (
         "Limit of total fields",
@@ -47,9 +54,10 @@ const INDEX_FAULTS: [(&str, &str); 4] = [
 ];
 
 struct Elasticsearch {
-    transport: Transport,
-    base: Url,
-    authorization: Option<HeaderValue>,
+    client: Client,
+    shape: Shape,
+    /// Empty for none.
+    pipeline: String,
     /// The names that need no more checking, if the rule writes to data streams.
     data_streams: Option<Mutex<HashSet<String>>>,
 }
@@ -80,50 +88,35 @@ struct Failure {
 struct Cause {
     #[serde(default)]
     r#type: String,
+    caused_by: Option<Box<Cause>>,
 }
 
 pub(crate) fn connect(
     config: &resource::Elasticsearch,
     transport: Transport,
     registry: &Registry,
+    ambient: &Ambient,
 ) -> Result<Arc<dyn Stream>, DeliveryError> {
     let connection = resource::Elasticsearch {
         index: String::new(),
         ..config.clone()
     };
-    let transport = transport.trusting(
-        &config.ca_certificate,
-        config.insecure_skip_verify,
-        registry,
-    )?;
+    let transport = transport.with_tls(&config.tls(), registry)?;
     let settings = (connection, transport.is_admin);
-    Ok(registry.try_get(settings, || open(config, transport).map(Bisecting::new))?)
-}
-
-fn open(
-    config: &resource::Elasticsearch,
-    transport: Transport,
-) -> Result<Elasticsearch, DeliveryError> {
-    let authorization = if !config.api_key.is_empty() {
-        Some(format!("ApiKey {}", config.api_key.expose()))
-    } else {
-        basic_login(&config.user, &config.password)
+    let open = || {
+        let client = Client::new(config, transport, ambient)?;
+        Ok::<_, DeliveryError>(Bisecting::new(Elasticsearch {
+            shape: Shape {
+                is_ecs: config.schema == "ecs",
+                // A serverless time-series collection refuses them.
+                has_ids: config.document_ids.unwrap_or(!client.is_serverless()),
+            },
+            client,
+            pipeline: config.pipeline.clone(),
+            data_streams: config.data_stream.then(Mutex::default),
+        }))
     };
-    let unfit = || {
-        DeliveryError::new(
-            Kind::Config,
-            "`apiKey` holds a control character",
-            "remove it",
-        )
-    };
-    Ok(Elasticsearch {
-        transport,
-        base: parse_destination(config.destination.expose())?,
-        authorization: authorization
-            .map(|text| credential(text).ok_or_else(unfit))
-            .transpose()?,
-        data_streams: config.data_stream.then(Mutex::default),
-    })
+    Ok(registry.try_get(settings, open)?)
 }
 
 impl Service for Elasticsearch {
@@ -131,7 +124,7 @@ impl Service for Elasticsearch {
 
     async fn request(&self, parts: &[Part<'_>], limits: Limits) -> Result<Response, DeliveryError> {
         let indexes = self.usable_indexes(parts, limits).await?;
-        let (body, sizes) = encode(parts, &indexes, limits);
+        let (body, sizes) = encode(self.shape, parts, &indexes, limits);
         let size = body.len();
         let reply = self.bulk(RESULTS, body, sizes.len()).await?;
         match reply.status.as_u16() {
@@ -152,8 +145,15 @@ impl Service for Elasticsearch {
 
         drop(reply);
 
-        let is_ambiguous =
-            |item: &Item| item.create.status == 400 && item.create.error.r#type == AMBIGUOUS_TYPE;
+        // Elasticsearch 8 wraps its field limit in a `document_parsing_exception`.
+        let is_ambiguous = |Item { create }: &Item| {
+            let Cause { r#type, caused_by } = &create.error;
+            create.status == 400
+                && (r#type == AMBIGUOUS_TYPE
+                    || caused_by
+                        .as_ref()
+                        .is_some_and(|inner| inner.r#type == AMBIGUOUS_TYPE))
+        };
         let (mut faults, mut outage) = (HashMap::new(), None);
         let mut results = Vec::new();
         let mut rest = &items[..];
@@ -189,7 +189,13 @@ impl Service for Elasticsearch {
 
     async fn probe(&self, envelope: Envelope<'_>) -> Result<String, DeliveryError> {
         index(envelope)?;
-        let reply = self.call(Method::GET, self.base.clone()).await?;
+        let mut reply = self.call(Method::GET, &[]).await;
+        for _ in 1..self.client.host_count() {
+            if reply.is_err() {
+                reply = self.call(Method::GET, &[]).await;
+            }
+        }
+        let reply = reply?;
         let answer: Value = serde_json::from_slice(&reply.body).unwrap_or_default();
         match (reply.status.as_u16(), answer["version"]["number"].as_str()) {
             (200, Some(version)) => Ok(format!(
@@ -197,10 +203,13 @@ impl Service for Elasticsearch {
                 quote(version, &[])
             )),
             (200, None) => Err(self.unexpected_reply("without its version")),
+            // A collection has no page that gives its version.
+            (404, _) if self.client.is_serverless() => {
+                Ok("the collection answers; the right to write is not tried".into())
+            }
             // Keys that may only write are common.
             (403, _)
-                if self.authorization.is_some()
-                    && answer["error"]["type"] == "security_exception" =>
+                if self.client.has_login() && answer["error"]["type"] == "security_exception" =>
             {
                 Ok("the cluster knows the credentials; the right to write is not tried".into())
             }
@@ -210,15 +219,15 @@ impl Service for Elasticsearch {
 }
 
 impl Elasticsearch {
-    async fn call(&self, method: Method, url: Url) -> Result<Reply, DeliveryError> {
-        call(
-            &self.transport,
+    async fn call(&self, method: Method, path: &[&str]) -> Result<Reply, DeliveryError> {
+        let call = Call {
             method,
-            url,
-            self.authorization.clone(),
-            None,
-        )
-        .await
+            path,
+            query: &[],
+            body: None,
+            reply_bytes: REPLY_BYTES,
+        };
+        self.client.send(call).await
     }
 
     async fn bulk(
@@ -227,19 +236,16 @@ impl Elasticsearch {
         body: Payload,
         lines: usize,
     ) -> Result<Reply, DeliveryError> {
-        let mut url = beneath(&self.base, &["_bulk"]);
-        url.query_pairs_mut().append_pair("filter_path", filter);
-        let transport =
-            (self.transport.clone()).with_reply_limit(REPLY_BYTES + lines * RESULT_BYTES);
-        let content = Some(("application/x-ndjson", body));
-        call(
-            &transport,
-            Method::POST,
-            url,
-            self.authorization.clone(),
-            content,
-        )
-        .await
+        let mut query = vec![("filter_path", filter), ("pipeline", &self.pipeline)];
+        query.retain(|(_, value)| !value.is_empty());
+        let call = Call {
+            method: Method::POST,
+            path: &["_bulk"],
+            query: &query,
+            body: Some(body),
+            reply_bytes: REPLY_BYTES + lines * RESULT_BYTES,
+        };
+        self.client.send(call).await
     }
 
     /// The index of each of the first parts, up to one that cannot be sent.
@@ -276,9 +282,7 @@ impl Elasticsearch {
         else {
             return Ok(());
         };
-        let reply = self
-            .call(Method::PUT, beneath(&self.base, &["_data_stream", name]))
-            .await?;
+        let reply = self.call(Method::PUT, &["_data_stream", name]).await?;
         match (reply.status.as_u16(), &*error_type(&reply)) {
             // Credentials that may only write leave the matter to the cluster.
             (200 | 403, _) | (400, "resource_already_exists_exception") => {}
@@ -310,7 +314,7 @@ impl Elasticsearch {
         line: Part<'_>,
         limits: Limits,
     ) -> Result<Option<DeliveryError>, DeliveryError> {
-        let (document, _) = encode(&[line], &[index], limits);
+        let (document, _) = encode(self.shape, &[line], &[index], limits);
         let reply = self.bulk(RESULTS_WITH_REASONS, document, 1).await?;
         // Not parsed, because a reason that repeats a long line is not read to its end. Repeated
         // text cannot be taken for a field, since its quotes are escaped.
@@ -323,37 +327,26 @@ impl Elasticsearch {
             None if reply.status == 200 && has(r#""status":400"#) => return Ok(None),
             None => "the index was changing, so this should pass",
         };
-        let error = self.explain(400, AMBIGUOUS_TYPE);
+        let error = explain(&self.server(), 400, AMBIGUOUS_TYPE);
         Ok(Some(error.diagnosed(Kind::Rejected, mend)))
     }
 
     fn outcome(&self, created: &Created) -> Outcome {
         let code = error_code(&created.error.r#type);
         match created.status {
+            200..300 => Outcome::Accepted,
             // Only an earlier attempt can have taken the id.
-            200..300 | 409 => Outcome::Accepted,
+            409 if self.shape.has_ids => Outcome::Accepted,
             400 if diagnose(code).is_none() => Outcome::Refused(
                 "rejected",
                 format!("{} refused the document with 400 {code}", self.server()),
             ),
-            status => Outcome::Deferred(self.explain(status, code)),
+            status => Outcome::Deferred(explain(&self.server(), status, code)),
         }
     }
 
     fn explain_reply(&self, reply: &Reply) -> DeliveryError {
-        self.explain(reply.status.as_u16(), &error_type(reply))
-    }
-
-    fn explain(&self, status: u16, code: &str) -> DeliveryError {
-        let error = DeliveryError::from_status(&self.server(), status, code);
-        match (status, diagnose(code)) {
-            (413, _) => error.diagnosed(
-                Kind::Rejected,
-                "raise http.max_content_length, or the proxy's limit",
-            ),
-            (_, Some((kind, mend))) => error.diagnosed(kind, mend),
-            _ => error,
-        }
+        explain_reply(&self.server(), reply)
     }
 
     fn unexpected_reply(&self, how: &str) -> DeliveryError {
@@ -366,20 +359,43 @@ impl Elasticsearch {
     }
 
     fn server(&self) -> String {
-        self.base.origin().ascii_serialization()
+        self.client.server()
     }
 }
 
 /// Takes the parts that have an index.
-fn encode(parts: &[Part<'_>], indexes: &[&str], limits: Limits) -> (Payload, Vec<LineSize>) {
+fn encode(
+    shape: Shape,
+    parts: &[Part<'_>],
+    indexes: &[&str],
+    limits: Limits,
+) -> (Payload, Vec<LineSize>) {
     let mut batch = JsonBatch::new("", "", limits);
     for (part, index) in parts.iter().zip(indexes) {
-        let wrapper = document::wrapper(index, part.envelope);
-        if !batch.push(*part, &wrapper, document::write_line) {
+        let wrapper = shape.wrapper(index, part.envelope);
+        if !batch.push(*part, &wrapper, |body, line, text| {
+            shape.write_line(body, line, text)
+        }) {
             break;
         }
     }
     batch.finish("")
+}
+
+fn explain_reply(server: &str, reply: &Reply) -> DeliveryError {
+    explain(server, reply.status.as_u16(), &error_type(reply))
+}
+
+fn explain(server: &str, status: u16, code: &str) -> DeliveryError {
+    let error = DeliveryError::from_status(server, status, code);
+    match (status, diagnose(code)) {
+        (413, _) => error.diagnosed(
+            Kind::Rejected,
+            "raise http.max_content_length, or the proxy's limit",
+        ),
+        (_, Some((kind, mend))) => error.diagnosed(kind, mend),
+        _ => error,
+    }
 }
 
 /// Faults that someone can mend, whatever their status. No document is dropped for them.
@@ -398,7 +414,7 @@ fn diagnose(code: &str) -> Option<(Kind, &'static str)> {
         "validation_exception" => (Kind::Rejected, SHARDS_MEND),
         "security_exception" => (
             Kind::Credentials,
-            "check the credentials, and grant create_doc and create_index on the index",
+            "check the credentials, and grant create_doc and auto_configure on the index",
         ),
         _ => return None,
     })

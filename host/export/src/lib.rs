@@ -49,6 +49,8 @@ pub use name::{NameError, ObjectName};
 pub use policy::{AddressPolicy, Forbidden};
 pub use read::{Archive, Archives, Listed, Listing};
 pub use stream::{Envelope, Line, Part, Refused, Sent, Stream, Unnamed};
+pub use tls::{Verifier, config_trusting};
+pub use transport::retry_after;
 pub use transport::web::WebClient;
 pub use zone::{ZonedTime, zoned};
 

@@ -10,6 +10,7 @@ mod splunk;
 #[cfg(test)]
 mod tests;
 
+use std::collections::BTreeMap;
 use std::io::{self, Write};
 use std::ops::Range;
 use std::sync::Arc;
@@ -17,7 +18,7 @@ use std::sync::Arc;
 use flate2::write::GzEncoder;
 use http::header::{AUTHORIZATION, CONTENT_ENCODING, CONTENT_TYPE};
 use http::{HeaderMap, HeaderName, HeaderValue, Method};
-use pincer_spec::{Compression, HttpApi, HttpDestination};
+use pincer_spec::{Compression, HttpApi, HttpDestination, Secret};
 use url::Url;
 
 use crate::DeliveryError;
@@ -28,7 +29,6 @@ use crate::service::{
     summarize,
 };
 use crate::stream::{Envelope, Part, Stream, Unnamed, all_lines};
-use crate::tls::TlsSettings;
 use crate::transport::{Reply, Scope, Transport, parse_destination};
 
 /// Both are the fastest, since a request is compressed on the node and thrown away.
@@ -139,12 +139,6 @@ fn share<A: Api>(
     registry: &Registry,
 ) -> Result<Arc<dyn Stream>, DeliveryError> {
     let is_grpc = config.api == HttpApi::Otlp { is_grpc: true };
-    let tls = TlsSettings {
-        ca_certificate: &config.ca_certificate,
-        skips_verification: config.insecure_skip_verify,
-        client_certificate: &config.client_certificate,
-        client_key: config.client_key.expose(),
-    };
     let settings = (config, transport.is_admin);
     let open = || {
         let mut url = parse_destination(config.url.expose())?;
@@ -153,7 +147,7 @@ fn share<A: Api>(
         }
         Ok::<_, DeliveryError>(Bisecting::new(Sender {
             api,
-            transport: transport.with_connections(tls, is_grpc, registry)?,
+            transport: transport.with_connections(&config.tls, is_grpc, registry)?,
             url,
             headers: headers(config)?,
             compression: config.compression,
@@ -168,7 +162,15 @@ fn headers(config: &HttpDestination) -> Result<HeaderMap, DeliveryError> {
         HttpApi::Splunk { token, .. } => Some(format!("Splunk {}", token.expose())),
         _ => basic_login(&config.user, &config.password),
     };
-    let given = (config.headers.iter()).map(|(name, value)| (&**name, value.expose().to_owned()));
+    given_headers(&config.headers, login)
+}
+
+/// A rule's `headers`, and its login as `Authorization`.
+pub(crate) fn given_headers(
+    headers: &BTreeMap<String, Secret>,
+    login: Option<String>,
+) -> Result<HeaderMap, DeliveryError> {
+    let given = (headers.iter()).map(|(name, value)| (&**name, value.expose().to_owned()));
     let header =
         |(name, value): (&str, String)| HeaderName::try_from(name).ok().zip(credential(value));
     let all = given.chain(login.map(|login| (AUTHORIZATION.as_str(), login)));
@@ -323,7 +325,10 @@ impl<A: Api> Service for Sender<A> {
 }
 
 /// Also gives the encoding's name.
-fn compress(body: Payload, compression: Compression) -> io::Result<(Payload, Option<HeaderValue>)> {
+pub(crate) fn compress(
+    body: Payload,
+    compression: Compression,
+) -> io::Result<(Payload, Option<HeaderValue>)> {
     let (bytes, name) = match compression {
         Compression::None => return Ok((body, None)),
         Compression::Gzip => {

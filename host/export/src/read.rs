@@ -16,6 +16,7 @@ use tokio::runtime::Handle;
 use self::s3::Remote;
 use crate::aws::Ambient;
 use crate::error::Kind;
+use crate::registry::Registry;
 use crate::s3::S3Bucket;
 use crate::transport::{Clients, Timeouts, Transport};
 use crate::{AddressPolicy, DeliveryError};
@@ -24,6 +25,7 @@ use crate::{AddressPolicy, DeliveryError};
 #[derive(Clone)]
 pub struct Archives {
     clients: Arc<Clients>,
+    registry: Registry,
     ambient: Ambient,
     runtime: Handle,
 }
@@ -54,6 +56,7 @@ impl Archives {
     pub fn new(policy: AddressPolicy, runtime: Handle) -> Self {
         Self {
             clients: Arc::new(Clients::new(policy, Timeouts::default())),
+            registry: Registry::default(),
             ambient: Ambient::default(),
             runtime,
         }
@@ -75,7 +78,12 @@ impl Archives {
                 let transport = Transport::new(self.clients.clone(), is_admin)
                     .with_reply_limit(s3::REPLY_BYTES);
                 Ok(Archive(Place::S3(Remote {
-                    bucket: Arc::new(S3Bucket::new(store, transport, &self.ambient)?),
+                    bucket: Arc::new(S3Bucket::new(
+                        store,
+                        transport,
+                        &self.registry,
+                        &self.ambient,
+                    )?),
                     runtime: self.runtime.clone(),
                     deadline: None,
                 })))

@@ -26,6 +26,10 @@ impl Registry {
         }
     }
 
+    pub fn tenant(&self) -> &str {
+        self.tenant.as_deref().unwrap_or_default()
+    }
+
     /// The `T` that is in use with these settings, or else a new one.
     pub fn get<T: Any + Send + Sync>(
         &self,

@@ -18,16 +18,17 @@ use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use futures_util::future::BoxFuture;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
-use pincer_spec::{S3Store, Secret};
+use pincer_spec::S3Store;
 use tokio::sync::OnceCell;
 use url::Url;
 
 use self::failure::Failure;
 use self::signed_payload::SignedPayload;
-use crate::aws::{Ambient, Identity};
+use crate::aws::{self, Ambient, Identity};
 use crate::bucket::Existing;
 use crate::error::Kind;
 use crate::name::{check_key, has_suffix};
+use crate::registry::Registry;
 use crate::transport::{Transport, parse_destination, public_part};
 use crate::upload::Upload;
 use crate::{Bucket, DeliveryError, Object, Put};
@@ -37,7 +38,6 @@ const HASH_METADATA: &str = "pincer-hash";
 const ABSENT_KEY: &str = "pincer-check";
 /// What Lobster signs for when a rule names no region.
 const DEFAULT_REGION: &str = "US";
-const DEFAULT_AWS_REGION: &str = "us-east-1";
 
 const ESCAPED_IN_TAGS: &AsciiSet = &NON_ALPHANUMERIC
     .remove(b'-')
@@ -55,6 +55,12 @@ pub(crate) struct S3Bucket {
     identity: Identity,
     tagging: Option<String>,
     sends_checksum: bool,
+    is_virtual_hosted: bool,
+    encryption: Option<String>,
+    kms_key: Option<String>,
+    storage_class: Option<String>,
+    /// The store takes `If-None-Match`, and overwrites all the same.
+    ignores_conditions: bool,
     client: OnceCell<Client>,
     /// Set once the store has refused `If-None-Match` and taken the same write without it.
     lacks_conditions: AtomicBool,
@@ -64,8 +70,10 @@ impl S3Bucket {
     pub fn new(
         store: &S3Store,
         transport: Transport,
+        registry: &Registry,
         ambient: &Ambient,
     ) -> Result<Self, DeliveryError> {
+        let transport = transport.with_tls(&store.tls, registry)?;
         let endpoint = store
             .endpoint
             .as_deref()
@@ -76,6 +84,9 @@ impl S3Bucket {
                 host.ends_with(".amazonaws.com") || host.ends_with(".amazonaws.com.cn")
             })
         });
+        let is_google = (endpoint.as_ref().and_then(Url::domain))
+            .is_some_and(|host| host.ends_with(".googleapis.com"));
+        let ignores_conditions = !store.conditional_writes.unwrap_or(!is_google);
         let encode = |text| utf8_percent_encode(text, ESCAPED_IN_TAGS);
         let tags: Vec<_> = store
             .tags
@@ -83,12 +94,7 @@ impl S3Bucket {
             .map(|(key, value)| format!("{}={}", encode(key), encode(value)))
             .collect();
         Ok(Self {
-            identity: Identity::new(
-                store.access_key.as_ref().map(Secret::expose),
-                store.secret_key.as_ref().map(Secret::expose),
-                transport.is_admin,
-                ambient,
-            )?,
+            identity: Identity::new(&store.login(), &transport, ambient)?,
             transport,
             endpoint,
             is_aws,
@@ -96,8 +102,13 @@ impl S3Bucket {
             region: store.region.clone(),
             tagging: (!tags.is_empty()).then(|| tags.join("&")),
             sends_checksum: store.checksums.unwrap_or(is_aws),
+            is_virtual_hosted: store.is_virtual_hosted,
+            encryption: store.encryption.clone(),
+            kms_key: store.kms_key.clone(),
+            storage_class: store.storage_class.clone(),
+            ignores_conditions,
             client: OnceCell::new(),
-            lacks_conditions: AtomicBool::new(false),
+            lacks_conditions: AtomicBool::new(ignores_conditions),
         })
     }
 
@@ -106,7 +117,9 @@ impl S3Bucket {
         let mut config = aws_sdk_s3::Config::builder()
             .behavior_version(BehaviorVersion::latest())
             .http_client(self.transport.clone())
-            .force_path_style(true)
+            .force_path_style(!self.is_virtual_hosted)
+            .credentials_provider(self.identity.clone())
+            .identity_cache(IdentityCache::no_cache())
             .retry_config(RetryConfig::disabled())
             // The transport has its own.
             .timeout_config(TimeoutConfig::disabled())
@@ -116,32 +129,14 @@ impl S3Bucket {
             .response_checksum_validation(ResponseChecksumValidation::WhenRequired);
         config.set_endpoint_url(self.endpoint.as_ref().map(public_part));
 
-        let mut region = self.region.clone().map(Region::new);
-        match &self.identity {
-            Identity::Keys(keys) => {
-                config = config
-                    .credentials_provider(keys.clone())
-                    .identity_cache(IdentityCache::no_cache());
+        let region = match (&self.region, self.is_aws) {
+            (Some(region), _) => region.clone(),
+            (None, true) => {
+                (self.identity.ambient_region().await).unwrap_or(aws::DEFAULT_REGION.into())
             }
-            Identity::Ambient(ambient) => {
-                let ambient = ambient.config().await;
-                config.set_credentials_provider(ambient.credentials_provider());
-                if let Some(cache) = ambient.identity_cache() {
-                    config.set_identity_cache(cache);
-                }
-                region = region.or_else(|| ambient.region().filter(|_| self.is_aws).cloned());
-            }
-        }
-        let default = if self.is_aws {
-            DEFAULT_AWS_REGION
-        } else {
-            DEFAULT_REGION
+            (None, false) => DEFAULT_REGION.into(),
         };
-        Client::from_conf(
-            config
-                .region(region.unwrap_or(Region::from_static(default)))
-                .build(),
-        )
+        Client::from_conf(config.region(Region::new(region)).build())
     }
 
     async fn client(&self) -> &Client {
@@ -157,6 +152,16 @@ impl S3Bucket {
 
     async fn store(&self, object: Object<'_>) -> Result<Put, DeliveryError> {
         check_key(object.key)?;
+        // Only a name with the data's hash is safe from another writer there.
+        if self.ignores_conditions && !has_suffix(object.key) {
+            let is_ours = object.may_have_arrived
+                && matches!(self.look(object).await?, Some(Existing::Hash(hash)) if hash == object.hash);
+            return Ok(if is_ours {
+                Put::AlreadyOurs
+            } else {
+                Put::NameTaken
+            });
+        }
         if self.lacks_conditions.load(Ordering::Relaxed) {
             return self.look_then_write(object).await;
         }
@@ -192,9 +197,14 @@ impl S3Bucket {
             Some(Existing::Unknown) => return Ok(Put::NameTaken),
             Some(existing) => return Ok(existing.outcome(object.hash, object.may_have_arrived)),
         }
-        self.write(object, false)
-            .await
-            .map_err(|failure| failure.error)?;
+        match self.write(object, false).await {
+            Err(Failure {
+                status: Some(412), ..
+            }) => {
+                return Ok(Existing::Unknown.outcome(object.hash, object.may_have_arrived));
+            }
+            outcome => outcome.map_err(|failure| failure.error)?,
+        }
         if !self.lacks_conditions.swap(true, Ordering::Relaxed) {
             tracing::warn!(
                 "{} refuses conditional writes, so names are checked just before writing",
@@ -219,6 +229,9 @@ impl S3Bucket {
         .set_if_none_match(if_absent.then(|| "*".to_owned()))
         .metadata(HASH_METADATA, object.hash)
         .set_tagging(self.tagging.clone())
+        .set_server_side_encryption(self.encryption.as_deref().map(Into::into))
+        .set_ssekms_key_id(self.kms_key.clone())
+        .set_storage_class(self.storage_class.as_deref().map(Into::into))
         .set_checksum_crc32(
             self.sends_checksum
                 .then(|| BASE64_STANDARD.encode(body.crc32().to_be_bytes())),

@@ -1,4 +1,4 @@
-//! `syslog`: RFC 5424 messages over TCP, TLS or UDP.
+//! `syslog`: RFC 5424 or RFC 3164 messages over TCP, TLS or UDP.
 
 mod connection;
 mod message;
@@ -22,6 +22,7 @@ use crate::{DeliveryError, Envelope, Part, Sent, Stream};
 
 /// What rsyslog takes unless it is told otherwise.
 const DEFAULT_MESSAGE_BYTES: usize = 8096;
+const RFC3164_MESSAGE_BYTES: usize = 1024;
 /// A request ends with the batch that takes it past this, so that others get to use the connection.
 const REQUEST_BYTES: u64 = 2 << 20;
 /// How much of a request is encoded at a time.
@@ -38,21 +39,23 @@ pub(crate) fn connect(
     transport: Transport,
     registry: &Registry,
 ) -> Result<Arc<dyn Stream>, DeliveryError> {
+    let is_rfc3164 = syslog.standard == "rfc3164";
     let framing = match (syslog.protocol.as_str(), syslog.framing.as_str()) {
         ("udp", _) => Framing::Datagram,
         (_, "newline") => Framing::Newline,
+        (_, "") if is_rfc3164 => Framing::Newline,
         _ => Framing::OctetCounting,
     };
     let has_tls = syslog.protocol == "tls";
-    let (authority, skips_verification) = (&syslog.ca_certificate, syslog.insecure_skip_verify);
+    let tls = syslog.tls();
     let transport = if has_tls {
-        transport.trusting(authority, skips_verification, registry)?
+        transport.with_tls(&tls, registry)?
     } else {
         transport
     };
     // A receiver may take a connection's framing from its first message.
     let wire = (&syslog.address, has_tls, framing as u8);
-    let settings = (wire, authority, skips_verification, transport.is_admin);
+    let settings = (wire, tls, transport.is_admin);
     let receiver = registry.get(settings, || Receiver {
         address: syslog.address.clone(),
         has_tls,
@@ -69,7 +72,12 @@ pub(crate) fn connect(
             framing,
             facility: syslog.facility_number(),
             app_name: syslog.app_name.clone(),
-            max_bytes: max_bytes.unwrap_or(DEFAULT_MESSAGE_BYTES),
+            is_rfc3164,
+            max_bytes: max_bytes.unwrap_or(if is_rfc3164 {
+                RFC3164_MESSAGE_BYTES
+            } else {
+                DEFAULT_MESSAGE_BYTES
+            }),
         },
     }))
 }

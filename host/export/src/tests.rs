@@ -1,7 +1,9 @@
 //! Tests through the public interface, and what they share.
 
+mod aws;
 mod basic;
 mod body;
+pub(crate) mod certificates;
 mod format;
 mod kafka;
 mod local;
@@ -98,12 +100,9 @@ fn s3_store(endpoint: &str) -> S3Store {
     S3Store {
         endpoint: Some(endpoint.to_owned()),
         bucket: BUCKET.to_owned(),
-        region: None,
         access_key: Some(ACCESS_KEY.into()),
         secret_key: Some(SECRET_KEY.into()),
-        secret_ref: None,
-        tags: Default::default(),
-        checksums: None,
+        ..S3Store::default()
     }
 }
 
@@ -111,6 +110,7 @@ fn basic_store(endpoint: &str) -> Store {
     Store::Basic {
         endpoint: endpoint.into(),
         secret_ref: None,
+        tls: Default::default(),
     }
 }
 

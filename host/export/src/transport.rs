@@ -16,7 +16,6 @@ use std::time::Duration;
 
 use aws_smithy_runtime_api::box_error::BoxError;
 use bytes::Bytes;
-use chrono::Utc;
 use http::{HeaderMap, Method, StatusCode};
 use http_body::Body;
 use reqwest::dns::{Addrs, Name, Resolve, Resolving};
@@ -24,13 +23,13 @@ use tokio::sync::OnceCell;
 use tokio::time::{timeout, timeout_at};
 use url::{Host, Url};
 
-use self::delays::{Delays, retry_after};
-pub(crate) use self::delays::{Scope, TENANT_HEADER};
+pub use self::delays::retry_after;
+pub(crate) use self::delays::{Delays, Scope, TENANT_HEADER};
 use self::dns::Resolver;
 use self::watch::Watch;
 use crate::error::{Kind, causes, quote};
 use crate::registry::Registry;
-use crate::tls::{Tls, TlsSettings};
+use crate::tls::Tls;
 use crate::{AddressPolicy, DeliveryError};
 
 /// The most of a reply's body that is read, unless a destination needs more.
@@ -173,6 +172,7 @@ impl Clients {
 #[derive(Clone)]
 pub(crate) struct Transport {
     clients: Arc<Clients>,
+    default_clients: Arc<Clients>,
     pub is_admin: bool,
     reply_limit: usize,
     /// A server that refuses a large request unread resets the connection, which can destroy its
@@ -200,6 +200,7 @@ pub(crate) struct Reply {
 impl Transport {
     pub fn new(clients: Arc<Clients>, is_admin: bool) -> Self {
         Self {
+            default_clients: clients.clone(),
             clients,
             is_admin,
             reply_limit: REPLY_LIMIT,
@@ -215,29 +216,27 @@ impl Transport {
         }
     }
 
-    /// From a rule's `caCertificate` and `insecureSkipVerify`.
-    pub fn trusting(
+    pub fn with_tls(
         self,
-        ca_certificate: &str,
-        skips_verification: bool,
+        settings: &pincer_spec::Tls,
         registry: &Registry,
     ) -> Result<Self, DeliveryError> {
-        let settings = TlsSettings {
-            ca_certificate,
-            skips_verification,
-            ..TlsSettings::default()
-        };
         self.with_connections(settings, false, registry)
+    }
+
+    /// For a token service, which the rule's certificates are not meant for.
+    pub fn with_default_tls(&self) -> Self {
+        Self::new(self.default_clients.clone(), self.is_admin)
     }
 
     /// Only rules with equal settings share connections.
     pub fn with_connections(
         self,
-        settings: TlsSettings<'_>,
+        settings: &pincer_spec::Tls,
         is_http2: bool,
         registry: &Registry,
     ) -> Result<Self, DeliveryError> {
-        if settings == TlsSettings::default() && !is_http2 {
+        if *settings == pincer_spec::Tls::default() && !is_http2 {
             return Ok(self);
         }
         let clients = registry.try_get((settings, is_http2), || {
@@ -311,11 +310,7 @@ impl Transport {
                     if has_body && response.status().is_success() {
                         self.was_cut_off.store(false, Ordering::Relaxed);
                     }
-                    if matches!(response.status().as_u16(), 429 | 502..=504)
-                        && let Some(delay) = retry_after(response.headers(), Utc::now())
-                    {
-                        self.delays.add(scope, delay);
-                    }
+                    self.delays.note(scope, &response);
                     return Ok(read_reply(response, connect, self.reply_limit).await);
                 }
                 Ok(Err(error)) => break explain(&server, &error.without_url()),

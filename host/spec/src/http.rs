@@ -23,10 +23,7 @@ pub struct HttpDestination {
     pub user: String,
     pub password: Secret,
     pub compression: Compression,
-    pub ca_certificate: String,
-    pub client_certificate: String,
-    pub client_key: Secret,
-    pub insecure_skip_verify: bool,
+    pub tls: crate::Tls,
     pub secret_ref: Option<SecretRef>,
 }
 

@@ -37,7 +37,7 @@ pub use metadata::{Metadata, SERVICE_ANNOTATIONS};
 pub use pods::{PodInfo, PodMetadata, PodObject, Pods, Workload};
 pub use policy::Policy;
 pub use problem::{Problem, Severity, Subject};
-pub use resource::{DestinationRef, LobsterModule, LobsterSink};
+pub use resource::{DestinationRef, LobsterModule, LobsterSink, Tls};
 pub use rule::{
     Compression, Destination, Directory, Export, Format, GroupBy, Layout, ModuleRef, ModuleUse,
     Rule, S3Store, SinkInfo, Store,

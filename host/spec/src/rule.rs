@@ -99,6 +99,7 @@ pub enum Compression {
 }
 
 #[derive(Clone, Debug, PartialEq)]
+#[expect(clippy::large_enum_variant, reason = "a rule has only one")]
 pub enum Destination {
     Bucket {
         store: Store,
@@ -116,19 +117,21 @@ pub enum Destination {
 
 /// Where a bucket's objects go.
 #[derive(Clone, Debug, PartialEq)]
+#[expect(clippy::large_enum_variant, reason = "a rule has only one")]
 pub enum Store {
     S3(S3Store),
     Basic {
         endpoint: Secret,
         /// The name of a Secret whose `destination` replaces `endpoint`.
         secret_ref: Option<String>,
+        tls: resource::Tls,
     },
     Local {
         root: PathBuf,
     },
 }
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct S3Store {
     /// With a scheme. `None` means AWS itself.
     pub endpoint: Option<String>,
@@ -141,6 +144,29 @@ pub struct S3Store {
     pub tags: BTreeMap<String, String>,
     /// Whether to send `x-amz-checksum-*`. `None` means only to AWS itself.
     pub checksums: Option<bool>,
+    pub session_token: Secret,
+    pub role: Option<resource::Role>,
+    pub tls: resource::Tls,
+    /// The values of S3's headers.
+    pub encryption: Option<String>,
+    pub kms_key: Option<String>,
+    pub storage_class: Option<String>,
+    /// Whether the bucket's name goes in the host's.
+    pub is_virtual_hosted: bool,
+    /// Whether the store honours `If-None-Match`. `None` means unless it is Google's.
+    pub conditional_writes: Option<bool>,
+}
+
+impl S3Store {
+    pub fn login(&self) -> resource::Aws {
+        resource::Aws {
+            region: self.region.clone().unwrap_or_default(),
+            access_key: self.access_key.clone().unwrap_or_default(),
+            secret_key: self.secret_key.clone().unwrap_or_default(),
+            session_token: self.session_token.clone(),
+            role: self.role.clone(),
+        }
+    }
 }
 
 /// How a bucket's objects are named and packed.
@@ -205,7 +231,10 @@ impl Destination {
     /// The fields of a stream that are templates for names, each with its text.
     pub fn name_templates(&self) -> Vec<(String, &str)> {
         match self {
-            Self::Bucket { .. } | Self::Kafka(_) | Self::Syslog(_) | Self::Shared(_) => Vec::new(),
+            Self::Bucket { .. } | Self::Syslog(_) | Self::Shared(_) => Vec::new(),
+            Self::Kafka(kafka) => (["topic", "key"].into_iter().zip(kafka.templates()))
+                .filter_map(|(field, template)| Some((field.into(), template?)))
+                .collect(),
             Self::Elasticsearch(cluster) => vec![("index".into(), &cluster.index)],
             Self::CloudWatch(service) => vec![
                 ("logGroup".into(), &service.log_group),

@@ -1,5 +1,7 @@
 //! The agent against the real Apache Kafka.
 
+mod production;
+
 use std::net::TcpListener;
 use std::sync::Arc;
 use std::time::Duration;

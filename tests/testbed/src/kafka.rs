@@ -21,16 +21,19 @@ pub enum Listener {
     Tls,
     Sasl,
     SaslTls,
+    /// Wants the broker's own certificate from its clients.
+    MutualTls,
     /// Without security. It tells clients that the broker is at 127.0.0.2, on the same port.
     Misleading,
     Controller,
 }
 
-const LISTENERS: [(&str, &str); 6] = [
+const LISTENERS: [(&str, &str); 7] = [
     ("PLAIN", "PLAINTEXT"),
     ("TLS", "SSL"),
     ("SASL", "SASL_PLAINTEXT"),
     ("SASLTLS", "SASL_SSL"),
+    ("MUTUAL", "SSL"),
     ("MISLEADING", "PLAINTEXT"),
     ("CONTROLLER", "PLAINTEXT"),
 ];
@@ -113,6 +116,9 @@ listener.security.protocol.map={protocols}
 sasl.enabled.mechanisms=PLAIN,SCRAM-SHA-256,SCRAM-SHA-512,OAUTHBEARER
 ssl.keystore.type=PEM
 ssl.keystore.location=identity.pem
+ssl.truststore.type=PEM
+ssl.truststore.location=identity.pem
+listener.name.mutual.ssl.client.auth=required
 auto.create.topics.enable=false
 offsets.topic.replication.factor=1
 num.network.threads=1

@@ -1,6 +1,7 @@
 //! Real servers and tools for Pincer's tests, and a simulated node to run the agent on.
 
 pub mod browser;
+pub mod certificate;
 pub mod collector;
 pub mod guests;
 mod http;

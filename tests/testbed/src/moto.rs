@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-use serde_json::json;
+use serde_json::{Value, json};
 use tempfile::TempDir;
 
 use crate::http::ask;
@@ -47,18 +47,22 @@ impl Moto {
         self.process = Some(process.unwrap_or_else(|error| panic!("cannot start moto: {error:#}")));
     }
 
-    /// Up to 10,000 messages of a stream in [`REGION`].
-    pub fn messages(&self, group: &str, stream: &str) -> Vec<String> {
+    /// One call to CloudWatch Logs in [`REGION`].
+    pub fn ask(&self, action: &str, query: &Value) -> Value {
         // moto finds the service and the region in the signature's scope.
         let headers = format!(
             "Authorization: AWS4-HMAC-SHA256 Credential=any/20250106/{REGION}/logs/aws4_request, SignedHeaders=host, Signature=0\r\n\
              Content-Type: application/x-amz-json-1.1\r\n\
-             X-Amz-Target: Logs_20140328.GetLogEvents\r\n"
+             X-Amz-Target: Logs_20140328.{action}\r\n"
         );
+        ask(self.port, "POST", "/", &headers, query).unwrap_or_else(|error| panic!("{error:#}"))
+    }
+
+    /// Up to 10,000 messages of a stream in [`REGION`].
+    pub fn messages(&self, group: &str, stream: &str) -> Vec<String> {
         let query =
             json!({ "logGroupName": group, "logStreamName": stream, "startFromHead": true });
-        let found = ask(self.port, "POST", "/", &headers, &query)
-            .unwrap_or_else(|error| panic!("{error:#}"));
+        let found = self.ask("GetLogEvents", &query);
         let events = found["events"].as_array().into_iter().flatten();
         events
             .filter_map(|event| Some(event["message"].as_str()?.to_owned()))

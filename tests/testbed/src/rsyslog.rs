@@ -18,6 +18,8 @@ pub struct Rsyslog {
     /// For both TCP and UDP.
     port: u16,
     tls_port: u16,
+    /// Wants a certificate that the server's own has signed.
+    mutual_port: u16,
 }
 
 impl Rsyslog {
@@ -30,10 +32,12 @@ impl Rsyslog {
 
     fn configure(certificate: &str, key: &str) -> Result<Self> {
         let (folder, port) = (TempDir::with_prefix("rsyslog-")?, free_port()?);
-        let mut tls_port = port;
-        while tls_port == port {
-            tls_port = free_port()?;
+        let mut ports = vec![port];
+        while ports.len() < 3 {
+            let port = free_port()?;
+            ports.extend((!ports.contains(&port)).then_some(port));
         }
+        let (tls_port, mutual_port) = (ports[1], ports[2]);
         let root = folder.path().display();
         let configuration = format!(
             r#"global(workDirectory="{root}" parser.escapeControlCharactersOnReceive="off"
@@ -62,6 +66,8 @@ input(type="imudp" name="udp" address="127.0.0.1" port="{port}" ruleset="keep")
 input(type="imtcp" name="tcp" address="127.0.0.1" port="{port}" ruleset="keep")
 input(type="imtcp" name="tls" address="127.0.0.1" port="{tls_port}" ruleset="keep"
   streamDriver.name="gtls" streamDriver.mode="1" streamDriver.authMode="anon")
+input(type="imtcp" name="mutual" address="127.0.0.1" port="{mutual_port}" ruleset="keep"
+  streamDriver.name="gtls" streamDriver.mode="1" streamDriver.authMode="x509/certvalid")
 "#
         );
         fs::write(folder.path().join("rsyslog.conf"), configuration)?;
@@ -72,6 +78,7 @@ input(type="imtcp" name="tls" address="127.0.0.1" port="{tls_port}" ruleset="kee
             folder,
             port,
             tls_port,
+            mutual_port,
         })
     }
 
@@ -96,15 +103,15 @@ input(type="imtcp" name="tls" address="127.0.0.1" port="{tls_port}" ruleset="kee
         }
         let log = self.folder.path().join("log");
         self.process =
-            Some(Process::start(&command, self.tls_port, &log).expect("a started rsyslog"));
+            Some(Process::start(&command, self.mutual_port, &log).expect("a started rsyslog"));
     }
 
-    /// `127.0.0.1:PORT` for `udp`, `tcp` or `tls`.
+    /// `127.0.0.1:PORT` for `udp`, `tcp`, `tls` or `mutual`.
     pub fn address(&self, protocol: &str) -> String {
-        let port = if protocol == "tls" {
-            self.tls_port
-        } else {
-            self.port
+        let port = match protocol {
+            "tls" => self.tls_port,
+            "mutual" => self.mutual_port,
+            _ => self.port,
         };
         format!("127.0.0.1:{port}")
     }

@@ -23,29 +23,42 @@ pub struct S3Server {
     process: Option<Process>,
     folder: TempDir,
     port: u16,
+    has_tls: bool,
 }
 
 impl S3Server {
     /// # Panics
     /// If the server is not installed or does not start.
     pub fn start() -> Self {
-        Self::try_start().unwrap_or_else(|error| panic!("cannot start the S3 server: {error:#}"))
+        Self::try_start(None)
+            .unwrap_or_else(|error| panic!("cannot start the S3 server: {error:#}"))
     }
 
-    fn try_start() -> Result<Self> {
+    /// As [`start`](Self::start), with a certificate and its key in PEM.
+    pub fn start_with_tls(certificate: &str, key: &str) -> Self {
+        Self::try_start(Some(format!("{certificate}{key}")))
+            .unwrap_or_else(|error| panic!("cannot start the S3 server: {error:#}"))
+    }
+
+    fn try_start(identity: Option<String>) -> Result<Self> {
         let mut server = Self {
             folder: tempfile::tempdir()?,
             port: free_port()?,
             process: None,
+            has_tls: identity.is_some(),
         };
+        if let Some(identity) = identity {
+            fs::write(server.folder.path().join("identity.pem"), identity)?;
+        }
         fs::create_dir_all(server.bucket_dir())?;
         server.launch()?;
         Ok(server)
     }
 
-    /// `http://127.0.0.1:PORT`
+    /// `http://127.0.0.1:PORT`, or the same with `https`.
     pub fn endpoint(&self) -> String {
-        format!("http://{}:{}", Ipv4Addr::LOCALHOST, self.port)
+        let scheme = if self.has_tls { "https" } else { "http" };
+        format!("{scheme}://{}:{}", Ipv4Addr::LOCALHOST, self.port)
     }
 
     /// Each object is the file at its key below this folder. The server's own work in progress is
@@ -74,6 +87,14 @@ impl S3Server {
         command.args([
             "--access", ACCESS_KEY, "--secret", SECRET_KEY, "--region", REGION, "--quiet",
         ]);
+        if self.has_tls {
+            let identity = self.folder.path().join("identity.pem");
+            command
+                .arg("--cert")
+                .arg(&identity)
+                .arg("--key")
+                .arg(&identity);
+        }
         command
             .args([
                 "--port",

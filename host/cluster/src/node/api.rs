@@ -1,14 +1,21 @@
 //! The agent's requests to the API server, each counted, bounded in time and made once.
 
+use std::collections::HashMap;
 use std::error::Error;
-use std::pin::pin;
+use std::future::poll_fn;
+use std::pin::Pin;
 use std::time::Duration;
 
-use futures_util::AsyncReadExt;
+use bytes::Bytes;
+use chrono::Utc;
 use http::header::{ACCEPT, AUTHORIZATION, CONTENT_TYPE};
 use http::{Method, Request};
+use hyper::body::Body as _;
+use kube::client::Body;
+use kube::core::Status;
+use parking_lot::Mutex;
 use prometheus::IntCounterVec;
-use tokio::time::timeout;
+use tokio::time::{Instant, sleep_until, timeout};
 
 use super::KubeOptions;
 use super::health::Metrics;
@@ -17,6 +24,9 @@ use crate::split::{SplitError, Splitter};
 use crate::text::root_cause;
 
 pub(super) const JSON: &str = "application/json";
+/// The cap on `Retry-After`.
+const LONGEST_DELAY: Duration = Duration::from_secs(60);
+const ERROR_BYTES: usize = 64 << 10;
 
 #[derive(Clone, Debug, thiserror::Error)]
 pub(super) enum ApiError {
@@ -57,6 +67,8 @@ pub(super) struct Api {
     /// Read for each request. The client itself would use a refused token for up to a minute.
     token_file: Option<String>,
     pub silence: Duration,
+    /// By resource: when the delay that the server last asked for ends.
+    delays: Mutex<HashMap<&'static str, Instant>>,
     requests: IntCounterVec,
     bytes: IntCounterVec,
 }
@@ -75,6 +87,7 @@ impl Api {
             client: client::from_config(config)?,
             token_file,
             silence: options.timeout,
+            delays: Mutex::default(),
             requests: metrics.kube_requests.clone(),
             bytes: metrics.kube_bytes.clone(),
         })
@@ -126,17 +139,13 @@ impl Api {
     ) -> Result<Vec<u8>, ApiError> {
         let (resource, verb) = (call.resource, call.verb);
         let silent = |_| ApiError::Silence(self.silence);
+        let delay = self.delays.lock().get(resource).copied();
+        if let Some(end) = delay {
+            sleep_until(end).await;
+        }
         let request = self.request(call).await?;
-        let opened = timeout(self.silence, self.client.request_stream(request)).await;
-        let opened = opened.map_err(silent).and_then(|reply| {
-            reply.map_err(|error| match error {
-                kube::Error::Api(status) => ApiError::Status {
-                    code: status.code,
-                    message: status.message.chars().take(500).collect(),
-                },
-                other => ApiError::network(&other),
-            })
-        });
+        let opened = timeout(self.silence, self.open(resource, request)).await;
+        let opened = opened.map_err(silent).flatten();
         let outcome = match opened.as_ref().err().map(ApiError::code) {
             None => "ok".to_owned(),
             Some(Some(code)) => code.to_string(),
@@ -146,22 +155,57 @@ impl Api {
         self.requests.with_label_values(&labels).inc();
 
         let received = self.bytes.with_label_values(&[resource]);
-        let (mut body, mut buffer) = (pin!(opened?), vec![0; 16 << 10]);
+        let mut body = opened?;
         loop {
-            let read = timeout(self.silence, body.read(&mut buffer)).await;
-            let length = (read.map_err(silent)?).map_err(|error| ApiError::network(&error))?;
-            if length == 0 {
+            let read = timeout(self.silence, next_chunk(&mut body)).await;
+            let Some(chunk) = read.map_err(silent)?? else {
                 return Ok(splitter.finish()?);
-            }
-            received.inc_by(length as u64);
+            };
+            received.inc_by(chunk.len() as u64);
             let mut taken = Ok(());
-            splitter.push(&buffer[..length], |item| {
+            splitter.push(&chunk, |item| {
                 if taken.is_ok() {
                     taken = take(item);
                 }
             })?;
             taken?;
         }
+    }
+
+    /// The body of a reply that is no error.
+    async fn open(
+        &self,
+        resource: &'static str,
+        request: Request<Vec<u8>>,
+    ) -> Result<Body, ApiError> {
+        let reply = self.client.send(request.map(Body::from)).await;
+        let (head, mut body) = reply
+            .map_err(|error| ApiError::network(&error))?
+            .into_parts();
+        let code = head.status.as_u16();
+        if code < 400 {
+            return Ok(body);
+        }
+        if let Some(delay) = pincer_export::retry_after(&head.headers, Utc::now()) {
+            self.delays
+                .lock()
+                .insert(resource, Instant::now() + delay.min(LONGEST_DELAY));
+        }
+        let mut text = Vec::new();
+        while text.len() < ERROR_BYTES
+            && let Some(chunk) = next_chunk(&mut body).await?
+        {
+            text.extend_from_slice(&chunk);
+        }
+        // A proxy's errors are not in the API's form.
+        let message = serde_json::from_slice(&text).map_or_else(
+            |_| String::from_utf8_lossy(&text).into_owned(),
+            |status: Status| status.message,
+        );
+        Err(ApiError::Status {
+            code,
+            message: message.trim().chars().take(500).collect(),
+        })
     }
 
     async fn request(&self, call: Call<'_>) -> Result<Request<Vec<u8>>, ApiError> {
@@ -182,6 +226,14 @@ impl Api {
     }
 }
 
+async fn next_chunk(body: &mut Body) -> Result<Option<Bytes>, ApiError> {
+    let frame = poll_fn(|context| Pin::new(&mut *body).poll_frame(context)).await;
+    let frame = frame
+        .transpose()
+        .map_err(|error| ApiError::network(&error))?;
+    Ok(frame.map(|frame| frame.into_data().unwrap_or_default()))
+}
+
 /// Whether `text` can stand in a path or a selector as an object's name.
 pub(super) fn is_name(text: &str) -> bool {
     let is_allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"-._".contains(&byte);
@@ -189,3 +241,6 @@ pub(super) fn is_name(text: &str) -> bool {
         && text.starts_with(|first: char| first.is_ascii_alphanumeric())
         && text.bytes().all(is_allowed)
 }
+
+#[cfg(test)]
+mod tests;

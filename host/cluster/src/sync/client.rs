@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use http::StatusCode;
 use http::header::{ETAG, IF_NONE_MATCH};
-use reqwest::{Certificate, Client, RequestBuilder, Response};
+use reqwest::{Client, RequestBuilder, Response};
 use serde_json::value::RawValue;
 use url::Url;
 
@@ -76,11 +76,10 @@ impl SyncClient {
             .timeout(Duration::from_secs(300));
         if let Some(path) = ca_file {
             let pem = std::fs::read(path).map_err(|error| unusable(path, error))?;
-            let roots = Certificate::from_pem_bundle(&pem).unwrap_or_default();
-            if roots.is_empty() {
-                return Err(unusable(path, "it holds no PEM certificate"));
-            }
-            builder = builder.tls_certs_only(roots);
+            let tls = pincer_export::config_trusting(&String::from_utf8_lossy(&pem));
+            builder = builder.tls_backend_preconfigured(
+                tls.ok_or_else(|| unusable(path, "it holds no PEM certificate"))?,
+            );
         } else if url.scheme() == "http" {
             // Plain HTTP must work where the system has no roots.
             builder = builder.tls_certs_only([]);

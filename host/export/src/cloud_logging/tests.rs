@@ -14,6 +14,7 @@ use crate::Stream;
 use crate::service::testing::{
     Request, Sender, Server, assert_has, in_hours, line, lines, open, parts, senders,
 };
+use crate::tests::certificates::{gateway, loopback};
 
 static KEY: LazyLock<RsaKeyPair> =
     LazyLock::new(|| RsaKeyPair::generate(KeySize::Rsa2048).unwrap());
@@ -443,4 +444,25 @@ async fn many_sources_share_a_request_that_ends_before_a_bad_name() {
             format!("web-{source}")
         );
     }
+}
+
+#[tokio::test]
+async fn a_rules_certificates_reach_the_service() {
+    let server = Server::start(Strict::default(), Strict::answer).await;
+    let (url, tls) = gateway(&server.url, loopback()).await;
+    let service = resource::CloudLogging {
+        project: "shop-1".into(),
+        destination: url.into(),
+        service_account_key: key_file(&server.url).to_string().into(),
+        ca_certificate: tls.ca_certificate,
+        client_certificate: tls.client_certificate,
+        client_key: tls.client_key,
+        ..Default::default()
+    };
+    let stream = open(&Destination::CloudLogging(service.into()), true).unwrap();
+    Sender::new(&["app"])
+        .deliver(&*stream, &lines(&["a"]))
+        .await
+        .unwrap();
+    assert_eq!(server.model.lock().entries.len(), 1);
 }

@@ -1,4 +1,4 @@
-//! A line as a document, with the fields that Fluentd's Kubernetes filter gives it.
+//! A line as a document, with the fields of Fluentd's Kubernetes filter or of the Elastic Common Schema.
 
 use std::borrow::Cow;
 use std::collections::{BTreeMap, BTreeSet};
@@ -8,24 +8,77 @@ use crate::service::{Wrapper, push_string};
 use crate::stream::{Envelope, Line};
 use crate::zone::Rfc3339;
 
-/// The action up to the line's number, and the fields that the part's documents share.
-pub(super) fn wrapper(index: &str, envelope: Envelope<'_>) -> Wrapper {
-    let mut head = br#"{"create":{"_index":"#.to_vec();
-    push_string(&mut head, index);
-    // Writing to a vector cannot fail.
-    let _ = write!(head, r#","_id":"{:032x}-"#, envelope.segment);
+#[derive(Clone, Copy)]
+pub(super) struct Shape {
+    pub is_ecs: bool,
+    pub has_ids: bool,
+}
 
-    let source = envelope.source;
-    let mut tail = Vec::with_capacity(512);
+impl Shape {
+    /// The action up to the line's number, and the fields that the part's documents share.
+    pub fn wrapper(self, index: &str, envelope: Envelope<'_>) -> Wrapper {
+        let mut head = br#"{"create":{"_index":"#.to_vec();
+        push_string(&mut head, index);
+        if self.has_ids {
+            // Writing to a vector cannot fail.
+            let _ = write!(head, r#","_id":"{:032x}-"#, envelope.segment);
+        }
+        let mut tail = Vec::with_capacity(512);
+        if self.is_ecs {
+            push_ecs(&mut tail, envelope);
+        } else {
+            push_fluentd(&mut tail, envelope);
+        }
+        let source = envelope.source;
+        for (name, map) in [
+            ("labels", &source.labels),
+            ("annotations", &source.annotations),
+            ("namespace_labels", &source.namespace_labels),
+        ] {
+            if !map.is_empty() {
+                push_key(&mut tail, name);
+                push_labels(&mut tail, map);
+            }
+        }
+        tail.extend_from_slice(b"}}\n");
+        Wrapper {
+            head,
+            tail,
+            ..Wrapper::default()
+        }
+    }
+
+    /// Appends the rest of the action, and the start of the document.
+    pub fn write_line(self, body: &mut Vec<u8>, line: &Line<'_>, text: &str) {
+        if self.has_ids {
+            let _ = write!(body, "{}\"", line.number);
+        }
+        let stream = if line.record.is_stderr {
+            "stderr"
+        } else {
+            "stdout"
+        };
+        let field = if self.is_ecs { "message" } else { "log" };
+        let time = Rfc3339::new(line.record.time, 0);
+        let _ = write!(
+            body,
+            "}}}}\n{{\"@timestamp\":\"{time}\",\"stream\":\"{stream}\",\"{field}\":"
+        );
+        push_string(body, &unlike_a_date(text));
+    }
+}
+
+/// Leaves the object `kubernetes` open.
+fn push_fluentd(json: &mut Vec<u8>, Envelope { source, node, .. }: Envelope<'_>) {
     let origin = [
         ("source_type", source.source_type.as_str()),
         ("source_path", &source.source_path),
     ];
-    push_present(&mut tail, &origin);
-    tail.extend_from_slice(br#","kubernetes":{"#);
+    push_present(json, &origin);
+    json.extend_from_slice(br#","kubernetes":{"#);
     let kubernetes = [
         ("cluster_name", source.cluster.as_str()),
-        ("host", envelope.node),
+        ("host", node),
         ("namespace_name", &source.namespace),
         ("pod_name", &source.pod),
         ("pod_id", &source.pod_uid),
@@ -34,38 +87,30 @@ pub(super) fn wrapper(index: &str, envelope: Envelope<'_>) -> Wrapper {
         ("workload_kind", source.workload().0),
         ("workload_name", source.workload().1),
     ];
-    push_present(&mut tail, &kubernetes);
-    for (name, map) in [
-        ("labels", &source.labels),
-        ("annotations", &source.annotations),
-        ("namespace_labels", &source.namespace_labels),
-    ] {
-        if !map.is_empty() {
-            push_key(&mut tail, name);
-            push_labels(&mut tail, map);
-        }
-    }
-    tail.extend_from_slice(b"}}\n");
-    Wrapper {
-        head,
-        tail,
-        ..Wrapper::default()
-    }
+    push_present(json, &kubernetes);
 }
 
-/// Appends the rest of the action, and the start of the document.
-pub(super) fn write_line(body: &mut Vec<u8>, line: &Line<'_>, text: &str) {
-    let stream = if line.record.is_stderr {
-        "stderr"
-    } else {
-        "stdout"
-    };
-    let (number, time) = (line.number, Rfc3339::new(line.record.time, 0));
-    let _ = write!(
-        body,
-        "{number}\"}}}}\n{{\"@timestamp\":\"{time}\",\"stream\":\"{stream}\",\"log\":"
-    );
-    push_string(body, &unlike_a_date(text));
+/// Leaves the object `kubernetes` open. The server takes a dotted name as a path.
+fn push_ecs(json: &mut Vec<u8>, Envelope { source, node, .. }: Envelope<'_>) {
+    let common = [
+        ("input.type", source.source_type.as_str()),
+        ("log.file.path", &source.source_path),
+        ("host.name", node),
+        ("orchestrator.cluster.name", &source.cluster),
+        ("container.image.name", &source.image),
+    ];
+    push_present(json, &common);
+    json.extend_from_slice(br#","kubernetes":{"#);
+    let kubernetes = [
+        ("node.name", node),
+        ("namespace", &source.namespace),
+        ("pod.name", &source.pod),
+        ("pod.uid", &source.pod_uid),
+        ("container.name", &source.container),
+        ("workload.kind", source.workload().0),
+        ("workload.name", source.workload().1),
+    ];
+    push_present(json, &kubernetes);
 }
 
 fn push_key(json: &mut Vec<u8>, key: &str) {

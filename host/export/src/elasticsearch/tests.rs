@@ -1,3 +1,5 @@
+mod settings;
+
 use std::sync::Arc;
 
 use pincer_spec::{Destination, resource};
@@ -6,7 +8,7 @@ use serde_json::{Value, json};
 
 use crate::Stream;
 use crate::service::testing::{
-    Request, Sender, Server, assert_has, line, lines, open, parts, senders,
+    self, Request, Sender, Server, assert_has, line, lines, open, parts, senders,
 };
 
 fn config(url: &str) -> resource::Elasticsearch {
@@ -276,6 +278,7 @@ async fn opensearch() {
     only_a_documents_own_fault_drops_it(&server, &*stream).await;
     one_indexs_fault_leaves_the_other_parts_alone(&server, &*stream).await;
     data_streams_need_a_template(&server).await;
+    settings::ecs_is_searchable_in_a_data_stream(&server).await;
 }
 
 async fn no_label_or_text_spoils_the_mapping(server: &OpenSearch, stream: &dyn Stream) {

@@ -5,6 +5,7 @@
 
 #![expect(unsafe_code, reason = "calls into librdkafka, and callbacks from it")]
 
+use std::collections::BTreeMap;
 use std::ffi::{CStr, CString, c_char, c_int, c_void};
 use std::net::{IpAddr, Ipv4Addr};
 use std::ptr;
@@ -76,20 +77,33 @@ impl Producer {
     }
 
     /// False if the token has expired, or holds characters that no token may.
-    pub fn set_token(&self, token: &str, expires_unix_millis: i64) -> bool {
+    pub fn set_token(
+        &self,
+        token: &str,
+        expires_unix_millis: i64,
+        extensions: &BTreeMap<String, String>,
+    ) -> bool {
         let Ok(token) = CString::new(token) else {
             return false;
         };
+        let words = extensions.iter().flat_map(|(key, value)| [key, value]);
+        let Ok(words) = words
+            .map(|word| CString::new(&**word))
+            .collect::<Result<Vec<_>, _>>()
+        else {
+            return false;
+        };
+        let mut words: Vec<_> = words.iter().map(|word| word.as_ptr()).collect();
         let mut reason: [c_char; 256] = [0; 256];
-        // SAFETY: the client is live, the strings are copied, and `reason` has the length given.
+        // SAFETY: the client is live, the strings are copied, and both arrays have the lengths given.
         let outcome = unsafe {
             bindings::rd_kafka_oauthbearer_set_token(
                 self.client.native_ptr(),
                 token.as_ptr(),
                 expires_unix_millis,
                 c"pincer".as_ptr(),
-                ptr::null_mut(),
-                0,
+                words.as_mut_ptr(),
+                words.len(),
                 reason.as_mut_ptr(),
                 reason.len(),
             )
@@ -97,12 +111,12 @@ impl Producer {
         outcome == RDKafkaRespErr::RD_KAFKA_RESP_ERR_NO_ERROR
     }
 
-    /// Queues records, numbered from `first`. The result of each comes as an event.
+    /// Queues records, numbered from `first`, each with its key or an empty one. The result of each comes as an event.
     pub fn enqueue<'a>(
         &self,
         target: &Target,
         first: usize,
-        values: impl Iterator<Item = &'a [u8]>,
+        values: impl Iterator<Item = (&'a str, &'a [u8])>,
     ) {
         let topic = CString::new(&*target.topic).map_or(ptr::null_mut(), |name| {
             // SAFETY: the client is live, the name is copied, and null means the client's settings.
@@ -120,11 +134,12 @@ impl Producer {
                 .map(|(number, _)| (number, Code::InvalidTopic));
             return self.events().deliveries.extend(failures);
         }
-        let key = match target.key.as_str() {
-            "" => ptr::null(),
-            key => key.as_ptr().cast(),
-        };
-        for (number, value) in (first..).zip(values) {
+        for (number, (key, value)) in (first..).zip(values) {
+            let key_pointer = if key.is_empty() {
+                ptr::null()
+            } else {
+                key.as_ptr().cast()
+            };
             // SAFETY: the topic is live. Key and value are only read, to be copied, and the opaque
             // pointer is never followed.
             let outcome = unsafe {
@@ -134,8 +149,8 @@ impl Producer {
                     bindings::RD_KAFKA_MSG_F_COPY,
                     value.as_ptr().cast_mut().cast(),
                     value.len(),
-                    key,
-                    target.key.len(),
+                    key_pointer,
+                    key.len(),
                     ptr::without_provenance_mut(number),
                 )
             };

@@ -1,10 +1,9 @@
 //! OAuth's client-credentials flow, and Lobster's two variants of it.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
-use chrono::Utc;
 use http::header::{ACCEPT, AUTHORIZATION, CONTENT_TYPE};
 use http::{HeaderMap, HeaderName, HeaderValue, Method};
 use pincer_spec::Secret;
@@ -14,7 +13,6 @@ use url::{Url, form_urlencoded};
 
 use crate::DeliveryError;
 use crate::error::{Kind, quote};
-use crate::single_flight::SingleFlight;
 use crate::transport::{Transport, parse_destination};
 
 /// For a reply that does not say.
@@ -22,24 +20,15 @@ const DEFAULT_LIFE_SECONDS: u64 = 3600;
 const LONGEST_LIFE_SECONDS: u64 = 24 * 3600;
 const ATHENZ_HEADER: HeaderName = HeaderName::from_static("athenz-principal-auth");
 
-#[derive(Clone, PartialEq)]
-pub(super) struct Token {
-    pub value: Secret,
-    pub expires_unix_millis: i64,
-}
-
-/// A token server, and the last token that it gave.
-pub(super) struct Issuer {
+pub(super) struct TokenServer {
     transport: Transport,
     url: Url,
     headers: HeaderMap,
     form: String,
     secrets: Vec<String>,
-    /// With the time to replace it.
-    held: SingleFlight<Option<(Token, Instant)>>,
 }
 
-impl Issuer {
+impl TokenServer {
     pub fn new(sasl: &KafkaSasl, transport: Transport) -> Result<Self, DeliveryError> {
         let refuse = |cause| DeliveryError::new(Kind::Config, cause, "correct it");
         let url = parse_destination(sasl.token_url.expose().trim())
@@ -80,29 +69,11 @@ impl Issuer {
             headers,
             form: form.finish(),
             secrets: vec![secret.to_owned(), encode(secret), login, query],
-            held: SingleFlight::default(),
         })
     }
 
-    /// A token with at least a quarter of its life left.
-    pub async fn token(&self) -> Result<Token, DeliveryError> {
-        let mut held = self.held.lock().await?;
-        let current = match held.take() {
-            Some((token, renewal)) if Instant::now() < renewal => Ok((token, renewal)),
-            _ => self.fetch().await,
-        };
-        let current = held.share(current)?;
-        Ok(held.insert(current).0.clone())
-    }
-
-    /// For a token that the brokers refused.
-    pub async fn forget(&self) {
-        if let Ok(mut held) = self.held.lock().await {
-            *held = None;
-        }
-    }
-
-    async fn fetch(&self) -> Result<(Token, Instant), DeliveryError> {
+    /// A token and its life.
+    pub async fn fetch(&self) -> Result<(Secret, Duration), DeliveryError> {
         let body = reqwest::Body::from(self.form.clone());
         let request =
             self.transport
@@ -152,10 +123,6 @@ impl Issuer {
                 .unwrap_or(DEFAULT_LIFE_SECONDS)
                 .min(LONGEST_LIFE_SECONDS),
         );
-        let token = Token {
-            value: value.into(),
-            expires_unix_millis: (Utc::now() + life).timestamp_millis(),
-        };
-        Ok((token, Instant::now() + life * 3 / 4))
+        Ok((value.into(), life))
     }
 }

@@ -1,5 +1,7 @@
 //! A rule's fields as librdkafka's settings, and its error codes in the rule's terms.
 
+use std::collections::BTreeMap;
+use std::env;
 use std::time::Duration;
 
 use pincer_spec::{parse_duration, resource};
@@ -7,8 +9,10 @@ use rdkafka::ClientConfig;
 use rdkafka::config::RDKafkaLogLevel;
 use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
 
-use super::oauth::Issuer;
+use super::BATCH_BYTES;
+use super::token::Issuer;
 use crate::DeliveryError;
+use crate::aws::Ambient;
 use crate::error::{Kind, quote};
 use crate::transport::Transport;
 
@@ -20,24 +24,16 @@ const MAX_BOOTSTRAP_SERVERS: usize = 2;
 /// Lobster's.
 const DEFAULT_RETRIES: i64 = 3;
 const DEFAULT_RETRY_BACKOFF: Duration = Duration::from_millis(100);
+/// Event Hubs closes the connection on a larger request, and gives no error.
+const EVENT_HUBS_REQUEST_BYTES: i64 = 1_046_528;
+/// For a request's headers, which hold the topic. The client's name comes on top.
+const REQUEST_MARGIN: usize = 1024;
 
-/// What is a rule's own, and goes with each request.
+/// Where a request goes.
 pub(super) struct Target {
     pub topic: String,
     /// `None` leaves the choice to the key's hash, or to chance.
     pub partition: Option<i32>,
-    /// Empty for none.
-    pub key: String,
-}
-
-impl Target {
-    pub fn new(kafka: &resource::Kafka) -> Self {
-        Self {
-            topic: kafka.topic.clone(),
-            partition: kafka.partition.filter(|&partition| partition > 0),
-            key: kafka.key.clone(),
-        }
-    }
 }
 
 /// What the rules on one producer have in common.
@@ -45,12 +41,30 @@ pub(super) struct Settings {
     config: ClientConfig,
     brokers: Vec<String>,
     pub issuer: Option<Issuer>,
+    pub extensions: BTreeMap<String, String>,
+    /// The most that a batch of records may take, if the rule limits its requests.
+    pub batch_limit: Option<usize>,
     pub transport: Transport,
     secrets: Vec<String>,
 }
 
+fn batch_limit(kafka: &resource::Kafka) -> Option<usize> {
+    let is_event_hubs = (kafka.brokers.iter())
+        .any(|broker| broker.to_lowercase().contains(".servicebus.windows.net:"));
+    let request = (kafka.max_request_bytes).or(is_event_hubs.then_some(EVENT_HUBS_REQUEST_BYTES))?;
+    Some(
+        usize::try_from(request)
+            .ok()?
+            .saturating_sub(REQUEST_MARGIN + kafka.client_id.len()),
+    )
+}
+
 impl Settings {
-    pub fn new(kafka: &resource::Kafka, transport: Transport) -> Result<Self, DeliveryError> {
+    pub fn new(
+        kafka: &resource::Kafka,
+        transport: Transport,
+        ambient: &Ambient,
+    ) -> Result<Self, DeliveryError> {
         let mut config = ClientConfig::new();
         let or = |text: &'_ str, default: &'static str| {
             if text.is_empty() {
@@ -117,22 +131,39 @@ impl Settings {
             config
                 .set("enable.ssl.certificate.verification", "false")
                 .set("ssl.endpoint.identification.algorithm", "none");
+        } else if has_tls && tls.ca_certificate.is_empty() {
+            // The OpenSSL that is built in knows no system's paths, so librdkafka must look for them.
+            let named = env::var("SSL_CERT_FILE").or_else(|_| env::var("SSL_CERT_DIR"));
+            config.set("ssl.ca.location", or(&named.unwrap_or_default(), "probe"));
         } else if has_tls {
             config.set("ssl.ca.pem", &tls.ca_certificate);
         }
-        let uses_tokens = has_sasl && sasl.mechanism == "OAUTHBEARER";
-        if has_sasl {
-            config.set("sasl.mechanism", &sasl.mechanism);
-            if !uses_tokens {
-                config
-                    .set("sasl.username", &sasl.user)
-                    .set("sasl.password", sasl.password.expose());
-            }
+        if has_tls && !tls.client_certificate.is_empty() {
+            config
+                .set("ssl.certificate.pem", &tls.client_certificate)
+                .set("ssl.key.pem", tls.client_key.expose());
+        }
+        let issuer = Issuer::new(sasl, &transport, ambient)?;
+        if issuer.is_some() {
+            config.set("sasl.mechanism", "OAUTHBEARER");
+        } else if has_sasl {
+            config
+                .set("sasl.mechanism", &sasl.mechanism)
+                .set("sasl.username", &sasl.user)
+                .set("sasl.password", sasl.password.expose());
+        }
+        let batch_limit = batch_limit(kafka);
+        if let Some(bytes) = batch_limit {
+            config
+                .set("message.max.bytes", bytes.to_string())
+                .set("batch.size", bytes.min(BATCH_BYTES).to_string());
         }
         let settings = Self {
             config,
             brokers: kafka.brokers.clone(),
-            issuer: (uses_tokens.then(|| Issuer::new(sasl, transport.clone()))).transpose()?,
+            issuer,
+            extensions: sasl.extensions.clone(),
+            batch_limit,
             transport,
             secrets: vec![sasl.password.expose().to_owned()],
         };
@@ -206,7 +237,7 @@ impl Settings {
             | Code::Resolve
             | Code::BadMessage => (
                 Kind::Connect,
-                "check `brokers`, the addresses that they advertise, and whether they expect `tls` or `sasl`",
+                "check `brokers`, the addresses that they advertise, and whether they expect `tls` or `sasl`, or a lower `maxRequestBytes`",
             ),
             Code::MessageTimedOut | Code::OperationTimedOut | Code::RequestTimedOut => {
                 (Kind::Timeout, "check the brokers and the network to them")
@@ -221,5 +252,30 @@ impl Settings {
             quote(reason, &secrets)
         );
         DeliveryError::new(kind, cause.trim_end(), mend)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn event_hubs_has_a_limit_unless_the_rule_gives_another() {
+        for (broker, max_request_bytes, expected) in [
+            ("kafka:9092", None, None),
+            ("Shop.ServiceBus.windows.net:9093", None, Some(1_045_504)),
+            (
+                "shop.servicebus.windows.net:9093",
+                Some(21_024),
+                Some(20_000),
+            ),
+        ] {
+            let kafka = resource::Kafka {
+                brokers: vec![broker.into()],
+                max_request_bytes,
+                ..Default::default()
+            };
+            assert_eq!(batch_limit(&kafka), expected);
+        }
     }
 }

@@ -3,6 +3,7 @@
 //! librdkafka's calls block, for seconds when brokers are down. On the runtime's shared pool,
 //! enough such rules would hold up the spool's commits.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::{Duration, Instant};
@@ -11,8 +12,8 @@ use rdkafka::error::RDKafkaErrorCode as Code;
 use tokio::sync::oneshot;
 
 use super::native::Producer;
-use super::oauth::Token;
 use super::settings::{REQUEST_TIMEOUT, Settings, Target};
+use super::token::Token;
 use crate::DeliveryError;
 use crate::error::Kind;
 
@@ -24,11 +25,15 @@ const GRACE: Duration = Duration::from_secs(2);
 const POLL: Duration = Duration::from_millis(10);
 /// A producer remembers a missing topic for minutes. From this age, such a failure retires it.
 const STALE_AGE: Duration = Duration::from_secs(10);
+/// A producer never forgets a topic, and a template can name any number.
+const MOST_TOPICS: usize = 1000;
 
 #[derive(Default)]
 pub(super) struct Records {
     pub bytes: Vec<u8>,
     pub ends: Vec<usize>,
+    /// Each key, with the index of the first record that has it.
+    pub keys: Vec<(usize, String)>,
 }
 
 impl Records {
@@ -37,6 +42,16 @@ impl Records {
         starts
             .zip(&self.ends)
             .map(|(start, &end)| &self.bytes[start..end])
+    }
+
+    pub fn keyed(&self) -> impl Iterator<Item = (&str, &[u8])> {
+        let (mut keys, mut key) = (self.keys.iter().peekable(), "");
+        self.iter().enumerate().map(move |(index, value)| {
+            if let Some((_, next)) = keys.next_if(|(first, _)| *first <= index) {
+                key = next;
+            }
+            (key, value)
+        })
     }
 
     /// Gives back the memory beyond the last record.
@@ -164,6 +179,7 @@ struct Worker<'a> {
     token: Option<Token>,
     /// How many records it has been given.
     queued: usize,
+    topics: HashSet<String>,
 }
 
 impl<'a> Worker<'a> {
@@ -175,14 +191,17 @@ impl<'a> Worker<'a> {
             opened: Instant::now(),
             token: None,
             queued: 0,
+            topics: HashSet::new(),
         })
     }
 
     fn authenticate(&mut self, token: Option<Token>) -> Result<(), DeliveryError> {
         if let Some(new) = token.as_ref().filter(|_| token != self.token)
-            && !self
-                .producer
-                .set_token(new.value.expose(), new.expires_unix_millis)
+            && !self.producer.set_token(
+                new.value.expose(),
+                new.expires_unix_millis,
+                &self.settings.extensions,
+            )
         {
             return Err(DeliveryError::new(
                 Kind::Credentials,
@@ -207,7 +226,8 @@ impl<'a> Worker<'a> {
                 }
                 let records = std::mem::take(&mut request.job.records);
                 self.producer
-                    .enqueue(&request.job.target, self.queued, records.iter());
+                    .enqueue(&request.job.target, self.queued, records.keyed());
+                self.topics.insert(request.job.target.topic.clone());
                 request.first = Some(self.queued);
                 self.queued += records.ends.len();
             }
@@ -242,6 +262,7 @@ impl<'a> Worker<'a> {
             // A new producer holds no record of the failed request, and has no fatal state.
             let is_stale = self.opened.elapsed() > STALE_AGE;
             if request.codes.iter().any(|&code| is_unanswered(code))
+                || self.topics.len() > MOST_TOPICS
                 || is_stale && report.failure.is_some() && !report.is_too_large
             {
                 retire();

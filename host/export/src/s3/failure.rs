@@ -6,7 +6,7 @@ use aws_sdk_s3::error::{ProvideErrorMetadata, SdkError};
 
 use super::S3Bucket;
 use crate::DeliveryError;
-use crate::aws::{Identity, why_unanswered};
+use crate::aws::why_unanswered;
 use crate::error::{Kind, causes, quote};
 
 const TOO_LARGE_MEND: &str = "raise the store's size limit, or set `compression`";
@@ -46,14 +46,21 @@ impl S3Bucket {
             words = format!("the bucket is in {region}. {words}");
         }
 
-        let mut failure =
-            DeliveryError::from_status(&self.server(), status, &quote(&words, &self.secrets()));
+        let mut failure = DeliveryError::from_status(
+            &self.server(),
+            status,
+            &quote(&words, &self.identity.secrets()),
+        );
         if let Some((kind, mend)) = error.code().and_then(diagnose) {
             failure = (failure.diagnosed(kind, mend).arrived_if(false))
                 .too_large_if(mend == TOO_LARGE_MEND);
         }
+        // Google asks for this right only to replace an object, so the name is taken.
+        let body = reply.body().bytes().unwrap_or_default();
+        let is_taken =
+            status == 403 && memchr::memmem::find(body, b"storage.objects.delete").is_some();
         Failure {
-            status: Some(status),
+            status: Some(if is_taken { 412 } else { status }),
             error: failure,
         }
     }
@@ -65,23 +72,13 @@ impl S3Bucket {
         let root = causes(error).last().unwrap_or(error).to_string();
         let cause = format!(
             "cannot make the S3 request ({})",
-            quote(&root, &self.secrets())
+            quote(&root, &self.identity.secrets())
         );
         DeliveryError::new(
             Kind::Config,
             cause,
             "check `destination`, `bucketName`, `region` and the credentials",
         )
-    }
-
-    fn secrets(&self) -> Vec<String> {
-        match &self.identity {
-            Identity::Keys(keys) => vec![
-                keys.access_key_id().to_owned(),
-                keys.secret_access_key().to_owned(),
-            ],
-            Identity::Ambient(_) => Vec::new(),
-        }
     }
 }
 
@@ -96,7 +93,7 @@ fn diagnose(code: &str) -> Option<(Kind, &'static str)> {
         }
         "AccessDenied" => (
             Kind::Credentials,
-            "grant s3:PutObject on the bucket, and s3:PutObjectTagging for `tags`",
+            "grant s3:PutObject on the bucket, s3:PutObjectTagging for `tags`, and kms:GenerateDataKey for a KMS key",
         ),
         "RequestTimeTooSkewed" => (Kind::Credentials, "correct the node's clock"),
         "NoSuchBucket" => (Kind::NotFound, "create the bucket, or correct `bucketName`"),
@@ -113,10 +110,14 @@ fn diagnose(code: &str) -> Option<(Kind, &'static str)> {
             "the body was damaged on its way; check any proxy if this goes on",
         ),
         "EntityTooLarge" | "MaxMessageLengthExceeded" => (Kind::Rejected, TOO_LARGE_MEND),
+        "InvalidStorageClass" => (Kind::Config, "correct `storageClass`"),
+        "KMS.NotFoundException" | "KMS.DisabledException" => {
+            (Kind::Config, "correct `kmsKey`, or enable the key")
+        }
         "InvalidTag" => (Kind::Rejected, "correct `tags`"),
         "NotImplemented" => (
             Kind::Rejected,
-            "the store lacks a feature; try without `tags` and `checksums`",
+            "the store lacks a feature; try without `tags`, `checksums` and encryption",
         ),
         "RequestTimeout" => (Kind::Timeout, "check the network to the server"),
         "SlowDown" => (

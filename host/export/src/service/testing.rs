@@ -2,13 +2,16 @@
 
 use std::sync::Arc;
 
+use aws_credential_types::Credentials;
+use aws_sigv4::http_request::{SignableRequest, SigningInstructions, SigningSettings, sign};
+use aws_sigv4::sign::v4::SigningParams;
 use axum::Router;
 use axum::extract::{DefaultBodyLimit, State};
 use bytes::Bytes;
-use chrono::{TimeDelta, Utc};
+use chrono::{NaiveDateTime, TimeDelta, Utc};
 use http::{HeaderMap, Method, StatusCode, Uri};
 use parking_lot::Mutex;
-use pincer_spec::{Destination, Record, Source};
+use pincer_spec::{Destination, Record, Source, resource};
 use serde_json::Value;
 use tokio::task::JoinHandle;
 
@@ -233,4 +236,36 @@ pub fn assert_has(text: &str, words: &[&str]) {
         words.iter().all(|word| text.contains(word)),
         "{words:?} in {text}"
     );
+}
+
+pub fn aws_login() -> resource::Aws {
+    resource::Aws {
+        region: "eu-west-1".into(),
+        access_key: "access".into(),
+        secret_key: "secret".into(),
+        session_token: "to+ken/=".into(),
+        role: None,
+    }
+}
+
+/// What the SDK's signer adds to a request of [`aws_login`] at `date`, which is in `X-Amz-Date`'s form.
+pub fn signed_by_sdk(
+    request: SignableRequest<'_>,
+    settings: SigningSettings,
+    service: &str,
+    date: &str,
+) -> SigningInstructions {
+    let time = NaiveDateTime::parse_from_str(date, "%Y%m%dT%H%M%SZ").unwrap();
+    let identity =
+        Credentials::new("access", "secret", Some("to+ken/=".into()), None, "test").into();
+    let params = SigningParams::builder()
+        .identity(&identity)
+        .region("eu-west-1")
+        .name(service)
+        .time(time.and_utc().into())
+        .settings(settings);
+    sign(request, &params.build().unwrap().into())
+        .unwrap()
+        .into_parts()
+        .0
 }

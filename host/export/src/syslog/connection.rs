@@ -2,7 +2,7 @@
 //!
 //! A write succeeds as soon as this node's kernel has the bytes, even if the receiver is long gone.
 //! So the connection is checked before each write, and a request ends only when the receiver's
-//! host has acknowledged all of it.
+//! host has acknowledged all of it, and the connection has stayed open for a while after that.
 
 use std::io;
 use std::time::{Duration, Instant};
@@ -24,6 +24,8 @@ use crate::{Backoff, DeliveryError};
 /// Time for a new connection's peer to hang up, as a balancer without a backend does, or a TLS 1.3
 /// server that wants a client certificate.
 const SETTLING: Duration = Duration::from_millis(100);
+/// A host acknowledges bytes that its receiver then hangs up on, as a TLS port does on plain text.
+const PROBATION: Duration = Duration::from_secs(1);
 /// Firewalls forget idle connections, and tell neither end.
 const LONGEST_IDLE: Duration = Duration::from_secs(60);
 const POLLS: Backoff = Backoff::new(Duration::from_millis(1), Duration::from_millis(16)).exact();
@@ -111,8 +113,17 @@ impl Connection {
         state.record(outcome).map(|()| state.writes)
     }
 
-    /// Waits until the first `writes` are acknowledged.
+    /// Waits until the first `writes` are acknowledged, and the connection has outlived that.
     pub async fn confirm(&self, writes: u64) -> Result<(), DeliveryError> {
+        self.acknowledged(writes).await?;
+        sleep(PROBATION).await;
+        let mut state = self.0.lock().await;
+        state.failure.clone().map_or(Ok(()), Err)?;
+        let outcome = state.look();
+        state.record(outcome)
+    }
+
+    async fn acknowledged(&self, writes: u64) -> Result<(), DeliveryError> {
         let (mut last, mut moved) = (usize::MAX, Instant::now());
         let mut polls = POLLS;
         loop {

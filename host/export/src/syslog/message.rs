@@ -2,6 +2,7 @@
 
 use std::io::Write;
 
+use chrono::{DateTime, TimeDelta};
 use chrono_tz::Tz;
 use pincer_spec::{Format, Record, Source, SourceType};
 
@@ -24,6 +25,7 @@ pub(super) enum Framing {
 /// What a rule says about its messages.
 pub(super) struct Style {
     pub framing: Framing,
+    pub is_rfc3164: bool,
     pub facility: u8,
     /// Empty for the source's own name.
     pub app_name: String,
@@ -101,25 +103,26 @@ impl<'a> Encoder<'a> {
             ("", _) => source.source_path.rsplit('/').next().unwrap_or_default(),
             (name, _) => name,
         };
-        let (host, app_name, pod) = (
-            word(envelope.node, 255),
-            word(app_name, 48),
-            word(&source.pod, 128),
-        );
-        // Metadata gives way to the text: first the labels, then the rest.
-        let data = [true, false]
-            .into_iter()
-            .map(|with_labels| structured_data(source, with_labels))
-            .find(|data| data.len() <= style.max_bytes / 2);
-        let format = envelope.format.unwrap_or(Format::Message);
-        Self {
-            style,
-            formatter: envelope.formatter(format),
-            zone: envelope.zone,
-            fields: format!(
+        let host = word(envelope.node, 255);
+        let fields = if style.is_rfc3164 {
+            format!(" {host} {}: ", tag(app_name, source))
+        } else {
+            // Metadata gives way to the text: first the labels, then the rest.
+            let data = [true, false]
+                .into_iter()
+                .map(|with_labels| structured_data(source, with_labels))
+                .find(|data| data.len() <= style.max_bytes / 2);
+            let (app_name, pod) = (word(app_name, 48), word(&source.pod, 128));
+            format!(
                 " {host} {app_name} {pod} - {} ",
                 data.as_deref().unwrap_or("-")
-            ),
+            )
+        };
+        Self {
+            style,
+            formatter: envelope.formatter(envelope.format.unwrap_or(Format::Message)),
+            zone: envelope.zone,
+            fields,
         }
     }
 
@@ -165,8 +168,23 @@ impl<'a> Encoder<'a> {
         let priority = self.style.facility * 8 + severity;
         // A timestamp has at most six decimal places.
         let time = record.time.saturating_sub(record.time.rem_euclid(1000));
-        let time = Rfc3339::new(time, zone::offset_seconds(time, self.zone));
-        let _ = write!(out, "<{priority}>1 {time}{}", self.fields);
+        let offset = zone::offset_seconds(time, self.zone);
+        let _ = if self.style.is_rfc3164 {
+            let local = DateTime::from_timestamp_nanos(time) + TimeDelta::seconds(offset.into());
+            write!(
+                out,
+                "<{priority}>{}{}",
+                local.format("%b %e %T"),
+                self.fields
+            )
+        } else {
+            write!(
+                out,
+                "<{priority}>1 {}{}",
+                Rfc3339::new(time, offset),
+                self.fields
+            )
+        };
 
         let start = out.len();
         write_whole(&self.formatter, out, record);
@@ -201,6 +219,16 @@ fn word(text: &str, most: usize) -> String {
     match text {
         "" => "-".to_owned(),
         _ => text.chars().take(most).map(printable).collect(),
+    }
+}
+
+/// RFC 3164 has no structured data, so the pod stands where a process's number would.
+fn tag(app_name: &str, source: &Source) -> String {
+    let part = |text, most| word(text, most).replace([':', '[', ']'], "_");
+    let name = part(app_name, 32);
+    match &*source.pod {
+        "" => name,
+        pod => format!("{name}[{}/{}]", part(&source.namespace, 63), part(pod, 128)),
     }
 }
 

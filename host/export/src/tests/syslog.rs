@@ -307,3 +307,35 @@ async fn nothing_follows_the_half_frame_of_a_cancelled_request() {
     let expected = format!("{} {HEADER}next", HEADER.len() + 4);
     assert_eq!(received(&listener).await, expected.as_bytes());
 }
+
+#[tokio::test]
+async fn lines_that_the_receiver_takes_and_then_hangs_up_on_are_not_delivered() {
+    let listener = listener().await;
+    let stream = stream(to(listener.local_addr()), true);
+    let read_then_close = async {
+        let (mut connection, _) = listener.accept().await.unwrap();
+        assert_ne!(connection.read(&mut [0; 4096]).await.unwrap(), 0);
+        tokio::time::sleep(std::time::Duration::from_millis(300)).await;
+    };
+    let (outcome, ()) = tokio::join!(send(&*stream, b"a"), read_then_close);
+    assert_eq!(outcome.unwrap_err().kind(), "interrupted");
+}
+
+#[tokio::test]
+async fn an_rfc_3164_message_is_a_line_of_at_most_1024_bytes() {
+    let old = Syslog {
+        standard: "rfc3164".into(),
+        app_name: "a:b".into(),
+        ..Syslog::default()
+    };
+    let source = Source {
+        namespace: "shop".into(),
+        pod: "web-1".into(),
+        ..Source::default()
+    };
+    let (sent, bytes) = wire(old, &source, None, &[plain(b"x\ny"), plain(&[b'x'; 2000])]).await;
+    let text = String::from_utf8(bytes).unwrap();
+    let (first, second) = text.split_once('\n').unwrap();
+    assert_eq!(first, "<14>Jan  1 00:00:00 node-1 a_b[shop/web-1]: x#012y");
+    assert_eq!((second.len(), sent.cut), (1025, 1));
+}

@@ -23,6 +23,10 @@ pub(crate) const TENANT_HEADER: &str = "x-scope-orgid";
 pub(crate) struct Scope(String, Vec<u8>);
 
 impl Scope {
+    pub fn of_tenant(server: &str, tenant: &str) -> Self {
+        Self(server.to_owned(), tenant.into())
+    }
+
     pub fn of(url: &Url, headers: &HeaderMap) -> Self {
         let tenant = headers
             .get(TENANT_HEADER)
@@ -38,6 +42,15 @@ impl Scope {
 pub(crate) struct Delays(Mutex<HashMap<Scope, Instant>>);
 
 impl Delays {
+    /// Adds the delay that a reply asks for, if any.
+    pub fn note(&self, scope: Scope, reply: &reqwest::Response) {
+        if matches!(reply.status().as_u16(), 429 | 502..=504)
+            && let Some(delay) = retry_after(reply.headers(), Utc::now())
+        {
+            self.add(scope, delay);
+        }
+    }
+
     pub fn add(&self, scope: Scope, delay: Duration) {
         let (mut ends, now) = (self.0.lock(), Instant::now());
         ends.retain(|_, end| *end > now);
@@ -60,7 +73,7 @@ impl Delays {
 }
 
 /// The header holds seconds or a date.
-pub(super) fn retry_after(headers: &HeaderMap, now: DateTime<Utc>) -> Option<Duration> {
+pub fn retry_after(headers: &HeaderMap, now: DateTime<Utc>) -> Option<Duration> {
     let text = headers.get(RETRY_AFTER)?.to_str().ok()?.trim();
     let until_date = || {
         (DateTime::parse_from_rfc2822(text).ok()?.to_utc() - now)

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::{ModuleEntry, SecretRef};
+use super::{ModuleEntry, Role, SecretRef};
 use crate::Secret;
 
 /// The fields that every bucket has.
@@ -56,7 +56,8 @@ macro_rules! bucket {
     };
 }
 
-bucket! {
+with_tls! {
+    bucket;
     /// A bucket in S3 or a compatible store.
     pub struct S3Bucket {
         /// The server's URL; plain HTTP if it has no scheme. AWS itself if omitted.
@@ -69,21 +70,36 @@ bucket! {
         pub access_key: Secret,
         /// The secret access key.
         pub secret_key: Secret,
-        /// A Secret that holds `accessKey` and `secretKey`.
+        /// The token that comes with temporary keys.
+        pub session_token: Secret,
+        /// A role to assume.
+        pub role: Option<Role>,
+        /// A Secret that holds `accessKey` and `secretKey`, and perhaps `sessionToken` and certificates.
         pub secret_ref: Option<SecretRef>,
         /// At most 10 tags for each object.
         pub tags: BTreeMap<String, String>,
         /// Whether to send `x-amz-checksum-*` headers. By default, only to AWS itself.
         pub checksums: Option<bool>,
+        /// `AES256`, `aws:kms` or `aws:kms:dsse`. The bucket's default if omitted, or `aws:kms` with a `kmsKey`.
+        pub server_side_encryption: String,
+        /// The ID, alias or ARN of the KMS key that encrypts each object.
+        pub kms_key: String,
+        /// Such as `STANDARD_IA`.
+        pub storage_class: String,
+        /// Where the bucket's name goes: `virtual` (the host; the default without `destination`) or `path`.
+        pub addressing: String,
+        /// False for a store that ignores `If-None-Match`, as Google's does. Every name then holds a hash.
+        pub conditional_writes: Option<bool>,
     }
 }
 
-bucket! {
+with_tls! {
+    bucket;
     /// An HTTP server that takes each object as a multipart POST.
     pub struct BasicBucket {
         /// The URL that the directory and name are added to; plain HTTP if it has no scheme.
         pub destination: Secret,
-        /// A Secret that holds `destination`.
+        /// A Secret that holds `destination`, and perhaps certificates.
         pub secret_ref: Option<SecretRef>,
     }
 }

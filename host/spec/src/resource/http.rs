@@ -8,7 +8,8 @@ use crate::{Compression, HttpApi, HttpDestination, Secret};
 /// Adds the shared fields to a struct. `serde(flatten)` would hide unknown fields.
 macro_rules! http {
     ($(#[$meta:meta])* pub struct $name:ident { $($fields:tt)* }) => {
-        object! {
+        with_tls! {
+            object;
             $(#[$meta])*
             pub struct $name {
                 /// The server's URL; plain HTTP if it has no scheme.
@@ -16,14 +17,6 @@ macro_rules! http {
                 $($fields)*
                 /// More headers for each request. Their values are treated as secrets.
                 pub headers: BTreeMap<String, Secret>,
-                /// The authority to trust, in PEM. The system's by default.
-                pub ca_certificate: String,
-                /// A certificate to show the server, in PEM.
-                pub client_certificate: String,
-                /// The key of `clientCertificate`, in PEM.
-                pub client_key: Secret,
-                /// Accepts any certificate.
-                pub insecure_skip_verify: bool,
                 /// A Secret whose keys replace the fields of the same names. `header.NAME` gives a header.
                 pub secret_ref: Option<SecretRef>,
             }
@@ -39,10 +32,7 @@ macro_rules! http {
                     user: String::new(),
                     password: Secret::default(),
                     compression: Compression::None,
-                    ca_certificate: self.ca_certificate.clone(),
-                    client_certificate: self.client_certificate.clone(),
-                    client_key: self.client_key.clone(),
-                    insecure_skip_verify: self.insecure_skip_verify,
+                    tls: self.tls(),
                     secret_ref: self.secret_ref.clone(),
                 }
             }

@@ -1,6 +1,8 @@
 //! The Kafka destination.
 
-use super::SecretRef;
+use std::collections::BTreeMap;
+
+use super::{Aws, SecretRef, Tls};
 use crate::Secret;
 
 object! {
@@ -8,11 +10,11 @@ object! {
     pub struct Kafka {
         /// Bootstrap servers, each `host:port`.
         pub brokers: Vec<String>,
-        /// The topic.
+        /// The topic, or a Go template for it.
         pub topic: String,
         /// The partition. 0 and -1 mean any.
         pub partition: Option<i32>,
-        /// The key of every record.
+        /// The records' key, or a Go template for it.
         pub key: String,
         /// The producer's name, `lobster` by default.
         pub client_id: String,
@@ -24,6 +26,8 @@ object! {
         pub retry_backoff: String,
         /// `none` (the default), `gzip`, `snappy`, `lz4` or `zstd`.
         pub compression: String,
+        /// No request is larger, and longer lines are cut. For brokers that hang up on a large one.
+        pub max_request_bytes: Option<i64>,
         /// Encryption.
         pub tls: KafkaTls,
         /// Authentication.
@@ -33,13 +37,38 @@ object! {
     }
 }
 
+impl Kafka {
+    /// Those of `topic` and `key` that are templates.
+    pub fn templates(&self) -> [Option<&str>; 2] {
+        [&self.topic, &self.key].map(|text| text.contains("{{").then_some(&**text))
+    }
+
+    pub fn is_topic(name: &str) -> bool {
+        let is_allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"-._".contains(&byte);
+        name.len() <= 249 && name.bytes().all(is_allowed)
+    }
+
+    pub fn tls(&self) -> Tls {
+        Tls {
+            ca_certificate: self.tls.ca_certificate.clone(),
+            client_certificate: self.tls.client_certificate.clone(),
+            client_key: self.tls.client_key.clone(),
+            insecure_skip_verify: self.tls.insecure_skip_verify == Some(true),
+        }
+    }
+}
+
 object! {
     /// TLS to the brokers.
     pub struct KafkaTls {
         /// Whether to use TLS.
         pub enable: Option<bool>,
-        /// The authority to trust, in PEM.
+        /// The authority to trust, in PEM. The system's by default.
         pub ca_certificate: String,
+        /// A certificate to show the brokers, in PEM.
+        pub client_certificate: String,
+        /// The key of `clientCertificate`, in PEM.
+        pub client_key: Secret,
         /// Accepts any certificate.
         pub insecure_skip_verify: Option<bool>,
     }
@@ -50,7 +79,7 @@ object! {
     pub struct KafkaSasl {
         /// Whether to authenticate.
         pub enable: Option<bool>,
-        /// `PLAIN`, `SCRAM-SHA-256`, `SCRAM-SHA-512` or `OAUTHBEARER`.
+        /// `PLAIN`, `SCRAM-SHA-256`, `SCRAM-SHA-512`, `OAUTHBEARER` or `AWS_MSK_IAM`.
         pub mechanism: String,
         /// The version of Kafka's SASL protocol.
         pub version: Option<i16>,
@@ -72,5 +101,9 @@ object! {
         pub scopes: Vec<String>,
         /// A variant of the OAuth flow: `UnencodedCredential` or `AuthenzPrincipal`.
         pub o_auth_type: String,
+        /// For `OAUTHBEARER`: SASL extensions, such as Confluent Cloud's `logicalCluster`.
+        pub extensions: BTreeMap<String, String>,
+        /// For `AWS_MSK_IAM`.
+        pub aws: Option<Aws>,
     }
 }

@@ -22,6 +22,10 @@ macro_rules! object {
     };
 }
 
+mod aws;
+#[macro_use]
+mod tls;
+
 mod bucket;
 #[macro_use]
 mod destination;
@@ -31,6 +35,7 @@ mod module;
 mod sink;
 mod stream;
 
+pub use aws::{Aws, Role};
 pub(crate) use bucket::Naming;
 pub use bucket::{BasicBucket, LocalDirectory, S3Bucket};
 pub(crate) use destination::Blocks;
@@ -43,6 +48,7 @@ pub use sink::{
     LogMetricRule, ModuleEntry, ObjectMeta, RuleMetadata, SecretRef,
 };
 pub use stream::{CloudLogging, CloudWatch, Elasticsearch, Syslog};
+pub use tls::Tls;
 
 /// The `apiVersion` of all kinds.
 pub const API_VERSION: &str = "lobster.io/v1";

@@ -1,28 +1,29 @@
 //! Destinations that take lines, but for Kafka.
 
-use super::SecretRef;
+use std::collections::BTreeMap;
+
+use super::{Aws, Role, SecretRef};
 use crate::Secret;
 
-object! {
-    /// A syslog receiver that takes RFC 5424 messages.
+with_tls! {
+    object;
+    /// A syslog receiver.
     pub struct Syslog {
         /// The receiver, as `host:port`.
         pub address: String,
         /// `tcp` (the default), `tls` or `udp`.
         pub protocol: String,
-        /// For `tcp` and `tls`: `octetCounting` (the default) or `newline`.
+        /// The messages' form: `rfc5424` (the default), or `rfc3164` for old receivers.
+        pub standard: String,
+        /// For `tcp` and `tls`: `octetCounting` (the default) or `newline` (the default with `rfc3164`).
         pub framing: String,
         /// Such as `user` (the default), `daemon` or `local0`.
         pub facility: String,
         /// Every message's APP-NAME. The container's name by default.
         pub app_name: String,
-        /// Longer messages are cut to this size, header included. 8096 by default.
+        /// Longer messages are cut to this size, header included. 8096 by default, or 1024 with `rfc3164`.
         pub max_message_bytes: Option<i64>,
-        /// For `tls`: the authority to trust, in PEM. The system's by default.
-        pub ca_certificate: String,
-        /// For `tls`: accepts any certificate.
-        pub insecure_skip_verify: bool,
-        /// A Secret that holds `caCertificate`.
+        /// A Secret that holds any of `caCertificate`, `clientCertificate` and `clientKey`.
         pub secret_ref: Option<SecretRef>,
     }
 }
@@ -45,31 +46,45 @@ impl Syslog {
     }
 }
 
-object! {
+with_tls! {
+    object;
     /// An Elasticsearch or OpenSearch cluster that takes one document per line.
     pub struct Elasticsearch {
         /// The cluster's URL; plain HTTP if it has no scheme.
         pub destination: Secret,
+        /// More URLs of the same cluster, which take over when one fails.
+        pub more_destinations: Vec<Secret>,
         /// A Go template for the name of the index or data stream.
         pub index: String,
         /// Whether `index` names a data stream.
         pub data_stream: bool,
+        /// The documents' fields: `fluentd` (the default, with the text in `log`) or `ecs` (in `message`).
+        pub schema: String,
+        /// An ingest pipeline for every document.
+        pub pipeline: String,
+        /// `none` (the default) or `gzip`.
+        pub compression: String,
+        /// Whether documents have ids, which keep a retry from storing them twice. True but for OpenSearch Serverless.
+        pub document_ids: Option<bool>,
+        /// Headers for every request. Their values are secrets.
+        pub headers: BTreeMap<String, Secret>,
+        /// Signs requests for Amazon OpenSearch Service.
+        pub aws: Option<Aws>,
+        /// With `aws`: `es` for a domain, or `aoss` for a serverless collection. By default the URL tells.
+        pub aws_service: String,
         /// The user, for basic authentication.
         pub user: String,
         /// The password, for basic authentication.
         pub password: Secret,
         /// An encoded API key, in place of `user` and `password`.
         pub api_key: Secret,
-        /// The authority to trust, in PEM. The system's by default.
-        pub ca_certificate: String,
-        /// Accepts any certificate.
-        pub insecure_skip_verify: bool,
-        /// A Secret that holds any of `destination`, `user`, `password`, `apiKey` and `caCertificate`.
+        /// A Secret whose keys replace `destination`, credentials and certificates. `header.NAME` gives a header.
         pub secret_ref: Option<SecretRef>,
     }
 }
 
-object! {
+with_tls! {
+    object;
     /// Amazon CloudWatch Logs.
     pub struct CloudWatch {
         /// The AWS region.
@@ -84,12 +99,33 @@ object! {
         pub access_key: Secret,
         /// The secret access key.
         pub secret_key: Secret,
-        /// A Secret that holds `accessKey` and `secretKey`.
+        /// The token that comes with temporary keys.
+        pub session_token: Secret,
+        /// A role to assume.
+        pub role: Option<Role>,
+        /// How long a log group that the agent creates keeps its events. For ever if omitted.
+        pub retention_days: Option<i32>,
+        /// The ARN of the KMS key for a log group that the agent creates.
+        pub kms_key: String,
+        /// A Secret that holds `accessKey` and `secretKey`, and perhaps `sessionToken` and certificates.
         pub secret_ref: Option<SecretRef>,
     }
 }
 
-object! {
+impl CloudWatch {
+    pub fn login(&self) -> Aws {
+        Aws {
+            region: self.region.clone(),
+            access_key: self.access_key.clone(),
+            secret_key: self.secret_key.clone(),
+            session_token: self.session_token.clone(),
+            role: self.role.clone(),
+        }
+    }
+}
+
+with_tls! {
+    object;
     /// Google Cloud Logging.
     pub struct CloudLogging {
         /// The project's ID.

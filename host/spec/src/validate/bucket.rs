@@ -4,7 +4,6 @@ use std::collections::BTreeMap;
 
 use super::names::{URL_MEND, parse_http_url};
 use super::{Checker, given};
-use crate::problem::quote;
 use crate::resource::{BasicBucket, LocalDirectory, Naming, S3Bucket};
 use crate::{Compression, Destination, Directory, GroupBy, Layout, S3Store, Secret, Store};
 
@@ -14,20 +13,24 @@ const MAX_TAG_VALUE_CHARS: usize = 256;
 
 impl Checker<'_> {
     pub(super) fn s3_bucket(&mut self, bucket: &S3Bucket) -> Destination {
-        let endpoint = self.s3_endpoint(&bucket.destination);
+        // It is not kept as a secret, so it must not hold one.
+        let keys = "`accessKey` and `secretKey`";
+        let endpoint = given(
+            self.service_url("destination", &bucket.destination, keys)
+                .expose(),
+        );
         if self.require("bucketName", &bucket.bucket_name, "name the bucket") {
             let mend = "give the bucket's name alone; a prefix goes in `pathTemplate`";
             self.aws_word("bucketName", &bucket.bucket_name, mend);
         }
-        self.aws_word("region", &bucket.region, "write it like eu-west-1");
-        self.aws_keys(
-            &bucket.access_key,
-            &bucket.secret_key,
-            bucket.secret_ref.is_some(),
-        );
         self.s3_tags(&bucket.tags);
         let key = |key: &Secret| (!key.is_empty()).then(|| key.clone());
+        let styles = [("virtual", true), ("path", false)];
+        let is_virtual_hosted = self.choice("addressing", &bucket.addressing, &styles);
+        let mend = "write it like STANDARD_IA";
+        self.aws_word("storageClass", &bucket.storage_class, mend);
         let store = S3Store {
+            is_virtual_hosted: is_virtual_hosted.unwrap_or(endpoint.is_none()),
             endpoint,
             bucket: bucket.bucket_name.clone(),
             region: given(&bucket.region),
@@ -36,17 +39,58 @@ impl Checker<'_> {
             secret_ref: self.secret_ref(bucket.secret_ref.as_ref()),
             tags: bucket.tags.clone(),
             checksums: bucket.checksums,
+            session_token: bucket.session_token.clone(),
+            role: bucket.role.clone(),
+            tls: bucket.tls(),
+            encryption: self.s3_encryption(bucket),
+            kms_key: given(&bucket.kms_key),
+            storage_class: given(&bucket.storage_class),
+            conditional_writes: bucket.conditional_writes,
         };
+        self.s3_access(&store);
         self.bucket(Store::S3(store), &bucket.naming())
+    }
+
+    /// Checks what a Secret may fill.
+    pub(super) fn s3_access(&mut self, store: &S3Store) {
+        let has_secret = store.secret_ref.is_some();
+        self.aws_login(&store.login(), has_secret);
+        self.tls_to(
+            store.endpoint.as_deref().unwrap_or(""),
+            &store.tls,
+            has_secret,
+        );
+    }
+
+    fn s3_encryption(&mut self, bucket: &S3Bucket) -> Option<String> {
+        let (kind, key) = (&bucket.server_side_encryption, &bucket.kms_key);
+        self.one_of(
+            "serverSideEncryption",
+            kind,
+            &["AES256", "aws:kms", "aws:kms:dsse"],
+        );
+        self.aws_name("kmsKey", key);
+        if kind == "AES256" && !key.is_empty() {
+            let mend = "remove one of the two fields";
+            self.error(
+                "kmsKey",
+                "`serverSideEncryption: AES256` takes no key",
+                mend,
+            );
+        }
+        given(kind).or((!key.is_empty()).then(|| "aws:kms".into()))
     }
 
     pub(super) fn basic_bucket(&mut self, bucket: &BasicBucket) -> Destination {
         let secret_ref = self.secret_ref(bucket.secret_ref.as_ref());
         let endpoint = self.basic_url(&bucket.destination, secret_ref.is_some());
+        let tls = bucket.tls();
+        self.tls_to(endpoint.expose(), &tls, secret_ref.is_some());
         self.bucket(
             Store::Basic {
                 endpoint,
                 secret_ref,
+                tls,
             },
             &bucket.naming(),
         )
@@ -112,47 +156,6 @@ impl Checker<'_> {
             ("zstd", Compression::Zstd),
         ];
         (self.choice("compression", name, &compressions)).unwrap_or_default()
-    }
-
-    /// The endpoint is not kept as a secret, so it must not hold one.
-    fn s3_endpoint(&mut self, destination: &Secret) -> Option<String> {
-        if destination.is_empty() {
-            return None;
-        }
-        match parse_http_url(destination) {
-            Ok(text) if text.contains(['@', '?']) => self.error(
-                "destination",
-                "an S3 URL cannot hold a user, a password or a query",
-                "remove them; keys go in `accessKey` and `secretKey`",
-            ),
-            Ok(text) => return Some(text),
-            Err(cause) => self.error("destination", cause, URL_MEND),
-        }
-        None
-    }
-
-    /// These values become parts of host names, paths and headers.
-    pub(super) fn aws_word(&mut self, field: &str, word: &str, mend: &str) {
-        let is_allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"-._".contains(&byte);
-        if word.len() > 255 || word.starts_with('.') || !word.bytes().all(is_allowed) {
-            self.error(field, format!("{} is not a valid name", quote(word)), mend);
-        }
-    }
-
-    pub(super) fn aws_keys(&mut self, access_key: &Secret, secret_key: &Secret, has_secret: bool) {
-        const MEND: &str = "give both `accessKey` and `secretKey`, or a `secretRef`";
-        let keys = [("accessKey", access_key), ("secretKey", secret_key)];
-        if !has_secret && keys.iter().all(|(_, key)| key.is_empty()) {
-            self.require_admin("accessKey", "use the node's own credentials", MEND);
-            return;
-        }
-        for (field, key) in keys {
-            let key = key.expose();
-            if !has_secret {
-                self.require(field, key, MEND);
-            }
-            self.one_line(field, key);
-        }
     }
 
     fn s3_tags(&mut self, tags: &BTreeMap<String, String>) {

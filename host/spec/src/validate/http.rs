@@ -86,24 +86,12 @@ impl Checker<'_> {
         let has_secret = self.secret_ref(config.secret_ref.as_ref()).is_some();
         if !has_secret {
             self.require("destination", config.url.expose(), URL_MEND);
-            let pairs = [
-                [
-                    ("user", &*config.user),
-                    ("password", config.password.expose()),
-                ],
-                [
-                    ("clientCertificate", &config.client_certificate),
-                    ("clientKey", config.client_key.expose()),
-                ],
-            ];
-            for [(one, first), (other, second)] in pairs {
-                if first.is_empty() != second.is_empty() {
-                    let mend = format!("give both `{one}` and `{other}`");
-                    self.require(one, first, &mend);
-                    self.require(other, second, &mend);
-                }
-            }
         }
+        let pair = [
+            ("user", &*config.user),
+            ("password", config.password.expose()),
+        ];
+        self.both_or_neither(pair, has_secret);
         config.url = self.post_url(&config);
         self.one_line("user", &config.user);
         if let HttpApi::Splunk { token, .. } = &config.api {
@@ -112,8 +100,16 @@ impl Checker<'_> {
                 self.require("token", token.expose(), "give it here or in a `secretRef`");
             }
         }
-        self.headers(&config);
-        self.http_tls(&config);
+        let (authorization, tenant) = match &config.api {
+            HttpApi::Splunk { .. } => (Some("token"), None),
+            api => (
+                (!config.user.is_empty()).then_some("user"),
+                matches!(api, HttpApi::Loki { tenant, .. } if !tenant.is_empty())
+                    .then_some("tenant"),
+            ),
+        };
+        self.headers(&config.headers, authorization, tenant);
+        self.tls_to(config.url.expose(), &config.tls, has_secret);
         Destination::Http(Box::new(config))
     }
 
@@ -143,22 +139,20 @@ impl Checker<'_> {
         text.into()
     }
 
-    fn headers(&mut self, config: &HttpDestination) {
-        if config.headers.len() > MAX_HEADERS {
+    /// `authorization` and `tenant` name the fields that already give those two headers.
+    pub(super) fn headers(
+        &mut self,
+        headers: &BTreeMap<String, crate::Secret>,
+        authorization: Option<&str>,
+        tenant: Option<&str>,
+    ) {
+        if headers.len() > MAX_HEADERS {
             let cause = format!("there are more than {MAX_HEADERS} headers");
             return self.error("headers", cause, "remove some");
         }
-        let (authorization, tenant) = match &config.api {
-            HttpApi::Splunk { .. } => (Some("token"), None),
-            api => (
-                (!config.user.is_empty()).then_some("user"),
-                matches!(api, HttpApi::Loki { tenant, .. } if !tenant.is_empty())
-                    .then_some("tenant"),
-            ),
-        };
         let is_in_name = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte);
         let mut seen = BTreeSet::new();
-        for (name, value) in &config.headers {
+        for (name, value) in headers {
             if !is_quotable(name) || !name.bytes().all(is_in_name) {
                 let mend = "write each as `Name: value`, with up to 64 letters, digits, `-`, `_` and `.` in the name";
                 self.error("headers", "a header's name is not valid", mend);
@@ -183,34 +177,6 @@ impl Checker<'_> {
             if value.expose().len() > MAX_HEADER_BYTES {
                 let cause = format!("the value is longer than {MAX_HEADER_BYTES} bytes");
                 self.error(&field, cause, "shorten it");
-            }
-        }
-    }
-
-    fn http_tls(&mut self, config: &HttpDestination) {
-        self.trust(&config.ca_certificate, config.insecure_skip_verify);
-        for (field, text, label) in [
-            (
-                "clientCertificate",
-                &*config.client_certificate,
-                "CERTIFICATE-----",
-            ),
-            ("clientKey", config.client_key.expose(), "PRIVATE KEY-----"),
-        ] {
-            if !text.is_empty() && !text.contains(label) {
-                let mend = "give the file's text, from its -----BEGIN line on";
-                self.error(field, "this is not of the right kind, or not in PEM", mend);
-            }
-        }
-        if config.url.expose().starts_with("http://") {
-            const MEND: &str = "start `destination` with https://";
-            self.refuse_trust(&config.ca_certificate, MEND);
-            if !config.client_certificate.is_empty() {
-                self.error(
-                    "clientCertificate",
-                    "the connection would not use TLS",
-                    MEND,
-                );
             }
         }
     }

@@ -2,16 +2,19 @@
 
 use super::Checker;
 use super::names::{URL_MEND, is_host_and_port, parse_http_url};
-use crate::Destination;
 use crate::problem::quote;
-use crate::resource::{Kafka, KafkaSasl, KafkaTls};
+use crate::resource::{Kafka, KafkaSasl};
+use crate::{Destination, Tls};
 
 const BROKER_MEND: &str = "give each broker as its own entry, like kafka:9092";
+const MSK: &str = "AWS_MSK_IAM";
+const REQUEST_BYTES: std::ops::RangeInclusive<i64> = 16 << 10..=16 << 20;
 
 #[derive(Clone, Copy)]
 enum Credentials {
     Password,
     OAuth,
+    Aws,
 }
 
 impl Checker<'_> {
@@ -23,7 +26,10 @@ impl Checker<'_> {
             (!is_host_and_port(broker))
                 .then(|| this.error("", "this is not a host and port", BROKER_MEND))
         });
-        if self.require("topic", &kafka.topic, "name the topic") && !is_topic(&kafka.topic) {
+        if self.require("topic", &kafka.topic, "name the topic")
+            && kafka.templates()[0].is_none()
+            && !Kafka::is_topic(&kafka.topic)
+        {
             self.error(
                 "topic",
                 format!("{} is not a valid topic", quote(&kafka.topic)),
@@ -39,19 +45,43 @@ impl Checker<'_> {
         if !kafka.retry_backoff.is_empty() {
             self.duration("retryBackoff", &kafka.retry_backoff, "write it like 100ms");
         }
+        if (kafka.max_request_bytes).is_some_and(|bytes| !REQUEST_BYTES.contains(&bytes)) {
+            let mend = format!("use {} to {}", REQUEST_BYTES.start(), REQUEST_BYTES.end());
+            self.error("maxRequestBytes", "it is out of range", mend);
+        }
         let codecs = ["none", "gzip", "snappy", "lz4", "zstd"];
         self.one_of("compression", &kafka.compression, &codecs);
 
         let has_secret = self.secret_ref(kafka.secret_ref.as_ref()).is_some();
-        self.within("tls", |this| this.kafka_tls(&kafka.tls, has_secret));
+        self.within("tls", |this| this.kafka_tls(kafka, has_secret));
         self.within("sasl", |this| this.kafka_sasl(&kafka.sasl, has_secret));
         Destination::Kafka(Box::new(kafka.clone()))
     }
 
-    fn kafka_tls(&mut self, tls: &KafkaTls, has_secret: bool) {
-        if tls.enable == Some(true) && tls.insecure_skip_verify != Some(true) && !has_secret {
-            let mend = "give the certificate of the brokers' authority, in PEM";
-            self.require("caCertificate", &tls.ca_certificate, mend);
+    /// Lobster ignores these fields while `enable` is off, and reads no authority that it need not.
+    fn kafka_tls(&mut self, kafka: &Kafka, has_secret: bool) {
+        let plain = (kafka.tls.enable != Some(true)).then_some("set `enable: true`");
+        let tls = Tls {
+            ca_certificate: String::new(),
+            ..kafka.tls()
+        };
+        self.tls(&tls, has_secret, plain);
+        let sasl = &kafka.sasl;
+        if let Some(mend) = plain.filter(|_| sasl.enable == Some(true) && sasl.mechanism == MSK) {
+            self.error("enable", format!("{MSK} works only over TLS"), mend);
+        }
+    }
+
+    fn sasl_extensions(&mut self, sasl: &KafkaSasl) {
+        let fits = |(key, value): (&String, &String)| {
+            let is_key = !key.is_empty() && key.bytes().all(|byte| byte.is_ascii_alphabetic());
+            is_key && key != "auth" && value.bytes().all(|byte| (b' '..=b'~').contains(&byte))
+        };
+        if !sasl.extensions.is_empty() && sasl.mechanism != "OAUTHBEARER" {
+            self.error("extensions", "only OAUTHBEARER has them", "remove them");
+        } else if !sasl.extensions.iter().all(fits) {
+            let mend = "use only letters in a key, which cannot be `auth`, and one line of ASCII in a value";
+            self.error("extensions", "SASL cannot carry one of them", mend);
         }
     }
 
@@ -64,11 +94,16 @@ impl Checker<'_> {
             ("SCRAM-SHA-256", Credentials::Password),
             ("SCRAM-SHA-512", Credentials::Password),
             ("OAUTHBEARER", Credentials::OAuth),
+            (MSK, Credentials::Aws),
         ];
-        let mend = "use PLAIN, SCRAM-SHA-256, SCRAM-SHA-512 or OAUTHBEARER";
+        self.sasl_extensions(sasl);
+        let mend = "use PLAIN, SCRAM-SHA-256, SCRAM-SHA-512, OAUTHBEARER or AWS_MSK_IAM";
         self.require("mechanism", &sasl.mechanism, mend);
         let needed = match self.choice("mechanism", &sasl.mechanism, &mechanisms) {
             None => return,
+            Some(Credentials::Aws) => {
+                return self.aws_block(&sasl.aws.clone().unwrap_or_default(), has_secret);
+            }
             Some(Credentials::Password) => {
                 vec![
                     ("user", sasl.user.as_str()),
@@ -104,9 +139,4 @@ impl Checker<'_> {
             }
         }
     }
-}
-
-fn is_topic(topic: &str) -> bool {
-    let is_allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"-._".contains(&byte);
-    topic.len() <= 249 && topic.bytes().all(is_allowed)
 }

@@ -4,6 +4,7 @@
 //! know their grammars. To add a destination, give it a type in `resource`, a field in
 //! `with_destinations!` and `Blocks`, a method like `Checker::kafka` and a row in `rule::DESTINATIONS`.
 
+mod aws;
 mod bucket;
 mod filter;
 mod http;
@@ -15,6 +16,7 @@ mod secret;
 mod shared;
 mod stream;
 mod template;
+mod tls;
 
 use std::collections::HashSet;
 use std::path::Path;

@@ -55,7 +55,7 @@ impl Destination {
             Problem::error(&field, format!("the Secret `{name}` {cause}"), mend)
         };
         let mut resolved = self.clone();
-        let more = if matches!(self, Self::Http(_)) {
+        let more = if matches!(self, Self::Http(_) | Self::Elasticsearch(_)) {
             ", header.NAME"
         } else {
             ""
@@ -126,82 +126,92 @@ impl Destination {
     /// Clears the reference, and gives the fields that the Secret may fill.
     fn open_to_secret(&mut self, data: &BTreeMap<String, Vec<u8>>) -> Vec<(String, Field<'_>)> {
         use Field::{Hidden, Optional, Plain};
-        let mut headers = Vec::new();
-        let fields = match self {
+        macro_rules! tls {
+            ($owner:expr) => {
+                [
+                    ("caCertificate", Plain(&mut $owner.ca_certificate)),
+                    ("clientCertificate", Plain(&mut $owner.client_certificate)),
+                    ("clientKey", Hidden(&mut $owner.client_key)),
+                ]
+            };
+        }
+        macro_rules! aws {
+            ($owner:expr, $kind:ident) => {
+                [
+                    ("accessKey", $kind(&mut $owner.access_key)),
+                    ("secretKey", $kind(&mut $owner.secret_key)),
+                    ("sessionToken", Hidden(&mut $owner.session_token)),
+                ]
+            };
+        }
+        let (mut fields, mut headers) = (Vec::new(), None);
+        match self {
             Self::Bucket { store, .. } => match store {
                 Store::S3(store) => {
                     store.secret_ref = None;
-                    vec![
-                        ("accessKey", Optional(&mut store.access_key)),
-                        ("secretKey", Optional(&mut store.secret_key)),
-                    ]
+                    fields.extend(aws!(store, Optional).into_iter().chain(tls!(store.tls)));
                 }
                 Store::Basic {
                     endpoint,
                     secret_ref,
+                    tls,
                 } => {
                     *secret_ref = None;
-                    vec![("destination", Hidden(endpoint))]
+                    fields.push(("destination", Hidden(endpoint)));
+                    fields.extend(tls!(tls));
                 }
-                Store::Local { .. } => Vec::new(),
+                Store::Local { .. } => {}
             },
             Self::Kafka(kafka) => {
                 kafka.secret_ref = None;
-                vec![
-                    ("caCertificate", Plain(&mut kafka.tls.ca_certificate)),
+                fields.extend(tls!(kafka.tls).into_iter().chain([
                     ("user", Plain(&mut kafka.sasl.user)),
                     ("password", Hidden(&mut kafka.sasl.password)),
                     ("accessToken", Hidden(&mut kafka.sasl.access_token)),
                     ("clientId", Plain(&mut kafka.sasl.client_id)),
                     ("clientSecret", Hidden(&mut kafka.sasl.client_secret)),
                     ("tokenUrl", Hidden(&mut kafka.sasl.token_url)),
-                ]
+                ]));
+                fields.extend(
+                    kafka
+                        .sasl
+                        .aws
+                        .iter_mut()
+                        .flat_map(|login| aws!(login, Hidden)),
+                );
             }
             Self::Syslog(syslog) => {
                 syslog.secret_ref = None;
-                vec![("caCertificate", Plain(&mut syslog.ca_certificate))]
+                fields.extend(tls!(syslog));
             }
             Self::Elasticsearch(cluster) => {
                 cluster.secret_ref = None;
-                vec![
+                fields.extend([
                     ("destination", Hidden(&mut cluster.destination)),
                     ("user", Plain(&mut cluster.user)),
                     ("password", Hidden(&mut cluster.password)),
                     ("apiKey", Hidden(&mut cluster.api_key)),
-                    ("caCertificate", Plain(&mut cluster.ca_certificate)),
-                ]
+                ]);
+                fields.extend(tls!(cluster));
+                fields.extend(cluster.aws.iter_mut().flat_map(|login| aws!(login, Hidden)));
+                headers = Some(&mut cluster.headers);
             }
             Self::CloudWatch(service) => {
                 service.secret_ref = None;
-                vec![
-                    ("accessKey", Hidden(&mut service.access_key)),
-                    ("secretKey", Hidden(&mut service.secret_key)),
-                ]
+                fields.extend(aws!(service, Hidden).into_iter().chain(tls!(service)));
             }
             Self::CloudLogging(service) => {
                 service.secret_ref = None;
-                vec![(
+                fields.push((
                     "serviceAccountKey",
                     Hidden(&mut service.service_account_key),
-                )]
+                ));
+                fields.extend(tls!(service));
             }
             Self::Http(config) => {
-                let config = &mut **config;
                 config.secret_ref = None;
-                for name in data.keys().filter_map(|key| key.strip_prefix(HEADER_KEY)) {
-                    (config.headers).retain(|other, _| !other.eq_ignore_ascii_case(name));
-                    config.headers.insert(name.to_owned(), Secret::default());
-                }
-                let named = config.headers.iter_mut();
-                headers.extend(
-                    named.map(|(name, value)| (format!("{HEADER_KEY}{name}"), Hidden(value))),
-                );
-                let mut fields = vec![
-                    ("destination", Hidden(&mut config.url)),
-                    ("caCertificate", Plain(&mut config.ca_certificate)),
-                    ("clientCertificate", Plain(&mut config.client_certificate)),
-                    ("clientKey", Hidden(&mut config.client_key)),
-                ];
+                fields.push(("destination", Hidden(&mut config.url)));
+                fields.extend(tls!(config.tls));
                 match &mut config.api {
                     HttpApi::Otlp { .. } => {}
                     HttpApi::Splunk { token, .. } => fields.push(("token", Hidden(token))),
@@ -210,10 +220,17 @@ impl Destination {
                         ("password", Hidden(&mut config.password)),
                     ]),
                 }
-                fields
+                headers = Some(&mut config.headers);
             }
-            Self::Shared(_) => Vec::new(),
-        };
+            Self::Shared(_) => {}
+        }
+        let headers = headers.into_iter().flat_map(|headers| {
+            for name in data.keys().filter_map(|key| key.strip_prefix(HEADER_KEY)) {
+                headers.retain(|other, _| !other.eq_ignore_ascii_case(name));
+                headers.insert(name.to_owned(), Secret::default());
+            }
+            (headers.iter_mut()).map(|(name, value)| (format!("{HEADER_KEY}{name}"), Hidden(value)))
+        });
         let fields = fields
             .into_iter()
             .map(|(key, field)| (key.to_owned(), field));
@@ -227,12 +244,11 @@ impl Checker<'_> {
         *destination = match &mut *destination {
             Destination::Bucket { store, .. } => {
                 match store {
-                    Store::S3(store) => {
-                        let [access, secret] = [&store.access_key, &store.secret_key]
-                            .map(|key| key.clone().unwrap_or_default());
-                        self.aws_keys(&access, &secret, false);
+                    Store::S3(store) => self.s3_access(store),
+                    Store::Basic { endpoint, tls, .. } => {
+                        *endpoint = self.basic_url(endpoint, false);
+                        self.tls_to(endpoint.expose(), tls, false);
                     }
-                    Store::Basic { endpoint, .. } => *endpoint = self.basic_url(endpoint, false),
                     Store::Local { .. } => {}
                 }
                 return;

@@ -98,6 +98,7 @@ impl Checker<'_> {
             },
             // One tenant or index for all is usual there, as every line names its namespace.
             Destination::Http(config) if !matches!(config.api, HttpApi::Loki { .. }) => return,
+            Destination::Kafka(kafka) if kafka.templates()[0].is_none() => return,
             _ => match destination.name_templates().into_iter().next() {
                 Some((field, template)) if template.contains("{{") => (field, template),
                 _ => return,

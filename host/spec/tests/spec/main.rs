@@ -7,6 +7,7 @@ mod forms;
 mod limits;
 mod mistakes;
 mod pods;
+mod production;
 mod rules;
 mod selection;
 mod shipping;

@@ -48,6 +48,7 @@ fn fields_reach_the_rule() {
         secret_ref: Some("s3-keys".into()),
         tags: [("days".into(), "30".into())].into(),
         checksums: Some(false),
+        ..S3Store::default()
     };
     let layout = Layout {
         directory: Directory::Template("/{{.Pod}}".into()),
@@ -85,6 +86,7 @@ fn fields_reach_the_rule() {
         Store::Basic {
             endpoint: "https://me:pass@logs.example/in".into(),
             secret_ref: None,
+            tls: Default::default(),
         }
     );
     let dated = Directory::Dated {
@@ -249,7 +251,6 @@ fn wrong_values_are_refused() {
         (kafka("retryMax: -1"), ".kafka.retryMax"),
         (kafka("retryBackoff: -1s"), ".kafka.retryBackoff"),
         (kafka("compression: brotli"), ".kafka.compression"),
-        (kafka("tls: {enable: true}"), ".kafka.tls.caCertificate"),
         (
             kafka("sasl: {enable: true, mechanism: GSSAPI}"),
             ".kafka.sasl.mechanism",
