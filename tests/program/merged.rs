@@ -71,6 +71,24 @@ fn a_full_node_gives_one_object_a_group_and_search_tells_the_lines_apart() {
 }
 
 #[test]
+fn one_namespaces_stray_times_misfile_no_line_of_another() {
+    let node = Node::default();
+    write(&node, 6, 0, 10);
+    let stray = node.pod("odd", "odd-1");
+    for year in 1950..2020 {
+        stray.say_at(&format!("{year}-01-01T00:00:00Z"), ["line 100"]);
+    }
+    let rule = merged(exporting("out"), "localDirectory", "rule");
+    node.sink("ops", "export", json!([rule]));
+    once(&node, &[]).ok();
+    assert_eq!(
+        numbers(&objects::read(&node.path("out/out/2025-01"))),
+        up_to(60)
+    );
+    assert_eq!(numbers(&objects::read(&node.path("out/out"))).len(), 130);
+}
+
+#[test]
 fn a_lost_reply_stores_nothing_twice_though_more_lines_wait_after_a_kill() {
     let (node, bucket) = (Node::default(), Bucket::start(Mood::LosesReplies));
     write(&node, 12, 0, 10);

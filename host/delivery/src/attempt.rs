@@ -177,6 +177,8 @@ pub(crate) enum Step {
     Name,
     /// Name a part of at most so many bytes, as a larger one was refused.
     Split(u64),
+    /// Its segments must share objects only within their namespaces.
+    Separate,
     /// Upload once this record of the spool is durable. Says whether the name is a new one.
     Upload {
         after: u64,

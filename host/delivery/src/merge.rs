@@ -11,6 +11,8 @@ pub(crate) struct Member {
     pub number: u64,
     pub namespace: u64,
     pub bytes: u64,
+    /// It shares no object with another namespace's.
+    pub is_apart: bool,
     /// The name that it already has. All that have the same one stay together.
     pub key: Option<String>,
 }
@@ -33,11 +35,13 @@ pub(crate) fn group(
         number,
         namespace,
         bytes,
+        is_apart,
         key,
     } in members
     {
         let is_named = key.is_some();
-        let is_apart = !is_named && (by == GroupBy::Namespace || totals[&namespace] >= flood_bytes);
+        let is_apart = !is_named
+            && (is_apart || by == GroupBy::Namespace || totals[&namespace] >= flood_bytes);
         let place = (key, is_apart.then_some(namespace));
         let last = open.get(&place).map(|&index: &usize| &mut groups[index]);
         match last.filter(|(group, size)| {
@@ -68,6 +72,7 @@ mod tests {
                 number,
                 namespace,
                 bytes,
+                is_apart: false,
                 key: (!key.is_empty()).then(|| key.to_owned()),
             });
         group(members.collect(), by, 100, 25)

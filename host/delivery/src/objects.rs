@@ -11,10 +11,11 @@ mod content;
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use pincer_export::{Body, DeliveryError, Object, ObjectName, Put, Records, Rendering};
 use pincer_rules::{BucketTarget, Trouble, directory, directory_end};
-use pincer_spec::Compression;
+use pincer_spec::{Compression, Rule};
 use pincer_spool::{Spool, Summary, Written};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
@@ -112,6 +113,12 @@ pub(crate) async fn name(
                                     times,
                                 )
                                 .await;
+                                if end.is_some() && has_stray_times(&version.rule, content, summary)
+                                {
+                                    let report = Report::next(Step::Separate);
+                                    placed.push((Plan::Settled(report), directory));
+                                    continue;
+                                }
                                 content.end_period(end);
                             }
                             (plan, directory)
@@ -144,6 +151,17 @@ pub(crate) async fn name(
         record_names(attempt, &target, plans.into_iter().map(narrow).collect())
     };
     attempt.blocking(name).await
+}
+
+/// Whether namespaces share an object whose times span more than an interval explains. It would
+/// take the others' lines through every directory that one namespace's times give.
+fn has_stray_times(rule: &Rule, content: &Content, summary: &Summary) -> bool {
+    let interval = rule.export.as_ref().map(|export| export.interval);
+    let usual = 2 * (interval.unwrap_or_default() + Duration::from_secs(60));
+    let is_other =
+        |part: &Part| part.segment.segment.source.namespace != content.source().namespace;
+    u128::from(summary.latest.abs_diff(summary.earliest)) > usual.as_nanos()
+        && content.0.iter().any(is_other)
 }
 
 fn measure(attempt: &Attempt, mut content: Content, most_bytes: u64) -> Plan {

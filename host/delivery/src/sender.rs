@@ -31,6 +31,8 @@ struct Waiting {
     is_scheduled: bool,
     /// For a bucket: whether an earlier attempt under the stored name may have been stored.
     may_have_arrived: bool,
+    /// It shares no object with another namespace's.
+    is_apart: bool,
 }
 
 impl Waiting {
@@ -120,6 +122,7 @@ impl Sender {
             },
             is_scheduled: false,
             may_have_arrived: is_recovered,
+            is_apart: false,
         });
         waiting.written = written;
         self.schedule(number, is_recovered, now);
@@ -258,6 +261,7 @@ impl Sender {
                     number,
                     namespace,
                     bytes: waiting.bytes(),
+                    is_apart: waiting.is_apart,
                     key: objects::stored_key(&self.services.spool, &waiting.written, bucket),
                 }),
             }

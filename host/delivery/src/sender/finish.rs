@@ -114,7 +114,7 @@ impl Sender {
                     now,
                 ))
             }
-            Step::Retry | Step::Name => {}
+            Step::Retry | Step::Name | Step::Separate => {}
         }
         true
     }
@@ -126,6 +126,7 @@ impl Sender {
             if let Some(waiting) = self.segments.get_mut(number) {
                 waiting.start = report.start.unwrap_or(waiting.start);
                 waiting.is_scheduled = false;
+                waiting.is_apart |= matches!(report.step, Step::Separate);
             }
         }
         numbers
