@@ -194,7 +194,7 @@ impl Binder<'_> {
         let mut queue = VecDeque::from_iter(unclaimed.into_iter().map(|index| (index, false)));
         while let Some((index, is_last_try)) = queue.pop_front() {
             let entry = &entries[index];
-            if !entry.is_log() && (entry.role.is_none() || !has_losses) {
+            if !entry.is_log() && !entry.is_aside() && (entry.role.is_none() || !has_losses) {
                 continue;
             }
             let file = match entry.name.open(entry.stat.inode) {

@@ -5,8 +5,12 @@ use std::fs::File;
 use std::io::{self, BufReader, Read};
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 use flate2::bufread::MultiGzDecoder;
+use zstd::stream::raw::{InBuffer, Operation, OutBuffer, WriteBuf};
+use zstd::stream::zio;
+use zstd::zstd_safe::{DCtx, DParameter};
 
 use crate::clock::Nanos;
 use crate::content::{Content, Fingerprint, WINDOW};
@@ -21,6 +25,8 @@ const MAX_IDLE_INPUT: u64 = 1 << 20;
 /// What a tenant's file may unpack to, and how much of its files is unpacked at one look.
 const MAX_VOLUME_FILE_BYTES: u64 = 1 << 30;
 const MAX_VOLUME_LOOK_BYTES: u64 = 16 << 20;
+/// How many volumes of the node may keep a zstd window from one look to the next.
+const MAX_UNFINISHED: usize = 2;
 
 /// A decompressor part-way through a file. The file is lent to it for each call, so a stalled
 /// reader keeps no deleted file on the disk.
@@ -28,11 +34,33 @@ pub(crate) struct Inflater {
     decoder: Decoder,
     offset: u64,
     is_damaged: bool,
+    zstd_bytes: usize,
 }
 
 enum Decoder {
     Gzip(Box<MultiGzDecoder<BufReader<Input>>>),
-    Zstd(zstd::Decoder<'static, BufReader<Input>>),
+    Zstd(zio::Reader<BufReader<Input>, Zstd>),
+}
+
+/// Unlike the crate's own decoder, a bare context tells how much memory its frames have asked for.
+struct Zstd(DCtx<'static>);
+
+impl Operation for Zstd {
+    fn run<C: WriteBuf + ?Sized>(
+        &mut self,
+        input: &mut InBuffer<'_>,
+        output: &mut OutBuffer<'_, C>,
+    ) -> io::Result<usize> {
+        (self.0.decompress_stream(output, input)).map_err(|_| io::ErrorKind::InvalidData.into())
+    }
+
+    fn finish<C: WriteBuf + ?Sized>(
+        &mut self,
+        _: &mut OutBuffer<'_, C>,
+        finished_frame: bool,
+    ) -> io::Result<usize> {
+        (finished_frame.then_some(0)).ok_or_else(|| io::ErrorKind::UnexpectedEof.into())
+    }
 }
 
 struct Input {
@@ -70,9 +98,10 @@ impl Inflater {
         let mut magic = [0; 4];
         file.read_at(&mut magic, 0)?;
         let decoder = if magic == ZSTD_MAGIC {
-            let mut decoder = zstd::Decoder::with_buffer(input)?;
-            decoder.window_log_max(MAX_ZSTD_WINDOW.ilog2())?;
-            Decoder::Zstd(decoder)
+            let mut context = DCtx::try_create().ok_or(io::ErrorKind::OutOfMemory)?;
+            (context.set_parameter(DParameter::WindowLogMax(MAX_ZSTD_WINDOW.ilog2())))
+                .map_err(|_| io::ErrorKind::InvalidInput)?;
+            Decoder::Zstd(zio::Reader::new(input, Zstd(context)))
         } else {
             Decoder::Gzip(Box::new(MultiGzDecoder::new(input)))
         };
@@ -80,6 +109,7 @@ impl Inflater {
             decoder,
             offset: 0,
             is_damaged: false,
+            zstd_bytes: 0,
         })
     }
 
@@ -95,7 +125,9 @@ impl Inflater {
     pub fn held_bytes(&self) -> usize {
         match self.decoder {
             Decoder::Gzip(_) => 128 << 10,
-            Decoder::Zstd(_) => MAX_ZSTD_WINDOW.min(self.offset as usize) + (512 << 10),
+            Decoder::Zstd(_) => {
+                self.zstd_bytes.min(self.offset as usize + (512 << 10)) + BUFFER_BYTES
+            }
         }
     }
 
@@ -119,6 +151,9 @@ impl Inflater {
                 Err(_) => self.is_damaged = true,
             }
         }
+        if let Decoder::Zstd(decoder) = &mut self.decoder {
+            self.zstd_bytes = decoder.operation_mut().0.sizeof();
+        }
         self.input().file = None;
         self.offset += filled as u64;
         Ok(filled)
@@ -127,7 +162,7 @@ impl Inflater {
     fn input(&mut self) -> &mut Input {
         match &mut self.decoder {
             Decoder::Gzip(decoder) => decoder.get_mut().get_mut(),
-            Decoder::Zstd(decoder) => decoder.get_mut().get_mut(),
+            Decoder::Zstd(decoder) => decoder.reader_mut().get_mut(),
         }
     }
 }
@@ -170,6 +205,32 @@ pub(crate) struct Measurer {
     answers: HashMap<(u64, u64), (Question, Measured)>,
     unfinished: Option<Box<Unfinished>>,
     spent: u64,
+    permits: Permits,
+    /// It took more than one look, and there was no permit to go on.
+    waiting: Option<Question>,
+}
+
+/// Counts the node's unfinished measurements of zstd files.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Permits(Arc<AtomicUsize>);
+
+#[derive(Debug)]
+struct Permit(Permits);
+
+impl Permits {
+    fn take(&self) -> Option<Permit> {
+        let add = |count| (count < MAX_UNFINISHED).then_some(count + 1);
+        let taken = self
+            .0
+            .fetch_update(Ordering::Relaxed, Ordering::Relaxed, add);
+        taken.ok().map(|_| Permit(self.clone()))
+    }
+}
+
+impl Drop for Permit {
+    fn drop(&mut self) {
+        self.0.0.fetch_sub(1, Ordering::Relaxed);
+    }
 }
 
 #[derive(Debug)]
@@ -179,9 +240,21 @@ struct Unfinished {
     /// The last `WINDOW` bytes so far.
     tail: Vec<u8>,
     matched: Option<Fingerprint>,
+    permit: Option<Permit>,
 }
 
 impl Measurer {
+    pub fn new(permits: Permits) -> Self {
+        Self {
+            permits,
+            ..Self::default()
+        }
+    }
+
+    pub fn abandon(&mut self) {
+        self.unfinished = None;
+    }
+
     pub fn begin_look(&mut self) {
         self.spent = 0;
     }
@@ -211,19 +284,32 @@ impl Measurer {
         }
         let mut work = match self.unfinished.take() {
             Some(unfinished) if unfinished.question == question => unfinished,
-            _ => Box::new(Unfinished {
-                question,
-                inflater: Inflater::new(file)?,
-                tail: Vec::new(),
-                matched: None,
-            }),
+            other => {
+                drop(other);
+                // The first try needs no permit, so that small files never wait for large ones.
+                let has_tried = self.waiting.as_ref() == Some(&question);
+                let permit = has_tried.then(|| self.permits.take()).flatten();
+                if has_tried && permit.is_none() {
+                    self.spent = MAX_VOLUME_LOOK_BYTES;
+                    return Ok(None);
+                }
+                Box::new(Unfinished {
+                    question,
+                    inflater: Inflater::new(file)?,
+                    tail: Vec::new(),
+                    matched: None,
+                    permit,
+                })
+            }
         };
         let Unfinished {
             question,
             inflater,
             tail,
             matched,
+            ..
         } = &mut *work;
+        let had_whole_look = self.spent == 0;
         let mut buffer = vec![0; BUFFER_BYTES];
         while !self.is_spent() {
             let ahead = question
@@ -253,6 +339,14 @@ impl Measurer {
                 self.answers
                     .insert(stat.id(), (work.question, answer.clone()));
                 return Ok(Some(answer));
+            }
+        }
+        if matches!(work.inflater.decoder, Decoder::Zstd(_)) && work.permit.is_none() {
+            work.permit = self.permits.take();
+            if work.permit.is_none() {
+                // One that came at the end of a look's work has not had its try.
+                self.waiting = had_whole_look.then_some(work.question);
+                return Ok(None);
             }
         }
         self.unfinished = Some(work);

@@ -1,6 +1,7 @@
 //! Follows one place: lists it, binds its files to generations, and advances its logs.
 
 mod copies;
+mod history;
 mod notices;
 mod room;
 mod state;
@@ -13,7 +14,7 @@ use std::time::{Duration, SystemTime};
 
 pub use self::state::FolderState;
 
-use crate::binding::{Binder, Newcomer, Plan, SeenCopy};
+use crate::binding::{Newcomer, Plan, SeenCopy};
 use crate::clock::{FILE_CLOCK_TICK, Nanos, Timers, nanos};
 use crate::compressed::Measurer;
 use crate::decoder::Syntax;
@@ -34,8 +35,9 @@ pub(crate) const RETRY_AFTER_RACE: Duration = Duration::from_millis(20);
 const RETRY_AFTER_ERROR: Duration = Duration::from_secs(1);
 /// A directory is listed at least this often, for file systems with coarse or cached times.
 const RELIST_NANOS: Nanos = 30_000_000_000;
-/// Only a listing shows that a retired or waiting file has grown.
-const RELIST_CROWDED_NANOS: Nanos = 1_000_000_000;
+/// Only a listing shows that a retired or waiting file has grown. It is costly, so the wait grows
+/// from the first of these to the second while nothing changes.
+const RELIST_CROWDED_NANOS: [Nanos; 2] = [1_000_000_000, 10_000_000_000];
 /// Watches are the node's, so a tenant's other folders are only rescanned.
 const MAX_VOLUME_WATCHES: usize = 32;
 
@@ -73,6 +75,8 @@ pub struct Folder {
     retired: Retired,
     listing: Listing,
     listed_at: Nanos,
+    /// When a refresh last changed the state.
+    changed_at: Option<Nanos>,
     copies: HashMap<(u64, u64), SeenCopy>,
     measurer: Measurer,
     /// The hashes of the notices that hold: the listing's, and the others.
@@ -105,8 +109,9 @@ impl Folder {
             retired: saved.retired.clone(),
             listing: Listing::default(),
             listed_at: 0,
+            changed_at: None,
             copies: HashMap::new(),
-            measurer: Measurer::default(),
+            measurer: Measurer::new(tail.unpacking.clone()),
             noticed: Default::default(),
             is_at_rest: false,
             reported: saved.clone(),
@@ -170,6 +175,10 @@ impl Folder {
             }
             Err(Setback::Raced) => timers.wake_in(RETRY_AFTER_RACE),
             Err(Setback::Failed(error)) => {
+                // The error may last, and other volumes may be waiting to unpack.
+                if !refresh.is_unpacking {
+                    self.measurer.abandon();
+                }
                 // Nobody mounts a disk within a second.
                 if error.cause.kind() != io::ErrorKind::NotFound {
                     timers.wake_in(RETRY_AFTER_ERROR);
@@ -185,6 +194,9 @@ impl Folder {
             let state = self.state();
             refresh.changed = state != self.reported;
             self.reported = state;
+        }
+        if refresh.changed || self.changed_at.is_none() {
+            self.changed_at = Some(timers.now);
         }
         refresh.again_in = timers.next;
         refresh
@@ -249,13 +261,14 @@ impl Folder {
         timers: &mut Timers,
         refresh: &mut Refresh,
     ) -> Result<bool, Setback> {
-        let layout = self.layout.as_ref().map_err(|error| {
-            let cause = io::Error::new(io::ErrorKind::InvalidInput, error.clone());
-            Setback::at(self.directory.path(), cause)
-        })?;
+        let cap = self.layout()?.caps().files;
         let relist = match self.retired.is_empty() && self.listing.waiting_count == 0 {
             true => RELIST_NANOS,
-            false => RELIST_CROWDED_NANOS,
+            false => {
+                let [least, most] = RELIST_CROWDED_NANOS;
+                let quiet = self.changed_at.map_or(0, |at| self.listed_at - at);
+                (quiet / 2).clamp(least, most)
+            }
         };
         let is_recent = (0..relist).contains(&(timers.now - self.listed_at));
         let may_reuse = is_recent && self.logs.values().all(|log| !log.is_stale);
@@ -263,7 +276,7 @@ impl Folder {
             Some(false) if self.is_at_rest => return Ok(false),
             Some(_) => {}
             None => {
-                self.listing = self.list(layout, timers.now)?;
+                self.listing = self.list(self.layout()?, timers.now)?;
                 self.listed_at = timers.now;
             }
         }
@@ -280,21 +293,11 @@ impl Folder {
             Place::Journal { unit, .. } => {
                 journal::plan(self.logs.get(unit), &self.listing.entries, timers)?
             }
-            _ => Binder {
-                logs: &self.logs,
-                entries: &self.listing.entries,
-                copies: &self.copies,
-                retired: &self.retired,
-                syntax: self.syntax(),
-                is_history: &|entry| self.is_history(entry),
-                grace: self.tail.settings.rotation_grace,
-                measurer,
-                timers,
-            }
-            .plan()?,
+            _ => self.bind(measurer, timers)?,
         };
         if plan.needs_second_listing || plan.has_losses() {
             let is_strict = self.syntax() != Syntax::Plain || plan.has_losses();
+            let layout = self.layout()?;
             if !self
                 .list(layout, timers.now)?
                 .agrees_with(&self.listing, is_strict)
@@ -302,7 +305,6 @@ impl Folder {
                 return Err(Setback::Raced);
             }
         }
-        let cap = layout.caps().files;
         let mut notices = std::mem::take(&mut plan.notices);
         let too_large = std::mem::take(&mut plan.too_large);
         let too_large: Vec<_> = too_large
@@ -338,6 +340,13 @@ impl Folder {
             && self.syntax() != Syntax::Journal
             && generations.all(is_at_rest);
         Ok(true)
+    }
+
+    fn layout(&self) -> Result<&Layout, Setback> {
+        self.layout.as_ref().map_err(|error| {
+            let cause = io::Error::new(io::ErrorKind::InvalidInput, error.clone());
+            Setback::at(self.directory.path(), cause)
+        })
     }
 
     fn apply(&mut self, plan: Plan, timers: &mut Timers) {
@@ -445,22 +454,6 @@ impl Folder {
             Place::EmptyDir { .. } | Place::NodeFiles { .. } => Syntax::Plain,
             Place::Journal { .. } => Syntax::Journal,
         }
-    }
-
-    /// Whether a file that no generation accounts for was rotated before we first looked there.
-    fn is_history(&self, entry: &Entry) -> bool {
-        if self.syntax() != Syntax::Plain || entry.is_live() {
-            return false;
-        } else if let Some(first_look) = self.first_look {
-            return entry.stat.modified_at < first_look;
-        }
-        // What a version that followed each folder apart would have found.
-        let name = entry.name.name.as_encoded_bytes();
-        let path = entry.name.directory.prefix.clone() + &names::printable(name);
-        let is_beside_log = |key| self.logs.contains_key(key) && path.starts_with(key);
-        let was_read =
-            !entry.is_compressed() || name.ends_with(b".gz") && !self.directory.is_untrusted();
-        !(self.is_known && was_read && entry.key().is_some_and(is_beside_log))
     }
 
     fn new_log(&self, key: &str, state: LogState) -> Log {

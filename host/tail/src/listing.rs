@@ -71,6 +71,10 @@ impl Entry {
         self.role.as_ref().is_some_and(|role| !role.is_guess)
     }
 
+    pub fn is_aside(&self) -> bool {
+        self.role.as_ref().is_some_and(|role| role.is_aside)
+    }
+
     /// Whether it lies in another folder than its log's live file.
     pub fn is_elsewhere(&self) -> bool {
         let name = self
@@ -357,7 +361,9 @@ impl Listing {
         let paths: HashSet<PathBuf> = self.entries.iter().map(|e| e.name.path()).collect();
         let has_plain = |entry: &Entry| paths.contains(&entry.name.path().with_extension(""));
         let mut entries = std::mem::take(&mut self.entries);
-        entries.retain(|entry| !(entry.is_compressed() && entry.is_log() && has_plain(entry)));
+        entries.retain(|entry| {
+            !(entry.is_compressed() && (entry.is_log() || entry.is_aside()) && has_plain(entry))
+        });
         // A file keeps the name that its log has. A new one takes its own rather than a link's.
         entries.sort_by_cached_key(|entry| {
             let key = followed.inodes.get(&entry.stat.inode);

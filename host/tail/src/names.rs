@@ -21,6 +21,8 @@ pub(crate) struct Role {
     pub age: Age,
     /// The file is part of that log only if its content shows it.
     pub is_guess: bool,
+    /// Its name would do, but it lies in a folder that the glob leaves out.
+    pub is_aside: bool,
     /// It is named like a log of its own, and also like a copy of another: `app.1.log`.
     pub is_stamped: bool,
 }
@@ -31,6 +33,7 @@ impl Role {
             key,
             age,
             is_guess: false,
+            is_aside: false,
             is_stamped: false,
         }
     }

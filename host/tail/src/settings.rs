@@ -3,6 +3,7 @@ use std::time::Duration;
 
 use rustix::process::{Resource, getrlimit};
 
+use crate::compressed::Permits;
 use crate::handles::Handles;
 
 /// Limits and waits. `docs/sources.md` says what each one bounds.
@@ -54,6 +55,7 @@ const MAX_BUFFER_BYTES: usize = 256 << 20;
 pub struct Tail {
     pub(crate) settings: Arc<Settings>,
     pub(crate) handles: Arc<Handles>,
+    pub(crate) unpacking: Permits,
 }
 
 impl Tail {
@@ -61,6 +63,7 @@ impl Tail {
         settings.max_line_bytes = settings.max_line_bytes.clamp(1, MAX_BUFFER_BYTES);
         settings.read_bytes = settings.read_bytes.clamp(1, MAX_BUFFER_BYTES);
         Self {
+            unpacking: Permits::default(),
             handles: Arc::new(Handles::new(&settings)),
             settings: Arc::new(settings),
         }

@@ -63,6 +63,25 @@ fn a_file_that_is_rolled_into_a_subfolder_is_sent_once() {
 }
 
 #[test]
+fn a_new_pods_file_that_was_rotated_before_the_first_look_is_sent() {
+    let (node, volume) = with_volume();
+    node.sink("shop", "export", json!([exporting("volume")]));
+    append(&volume.join("app.log"), lines(0..10));
+    let mut agent = follow(&node, &[]);
+    agent.wait_for_metrics("the old pod", |it| {
+        it.of_rule("matched_lines_total", "volume") >= Some(10)
+    });
+    let volume = node.empty_dir("web-2", "logs");
+    append(&volume.join("app.log.1"), lines(10..20));
+    append(&volume.join("app.log"), lines(20..30));
+    node.pod("shop", "web-2");
+    agent.wait_for_metrics("the new pod", |it| {
+        it.of_rule("matched_lines_total", "volume") == Some(30)
+    });
+    agent.stop().ok();
+}
+
+#[test]
 fn a_glob_that_is_widened_keeps_its_positions() {
     let node = Node::default();
     let log = node.write("var/a/app.log", lines(0..10));

@@ -25,6 +25,10 @@ const PATIENCE: Duration = Duration::from_secs(8);
 /// in another may need its open segments sealed.
 const FINISHING_TURN: Duration = Duration::from_millis(500);
 const LONGEST_PAUSE: Duration = Duration::from_secs(2);
+/// A volume that waits for its turn to unpack must not spin.
+const UNPACKING_PAUSE: Duration = Duration::from_millis(20);
+/// A pod that is older when its volume is first followed had no rule at its start.
+const NEW_POD: Duration = Duration::from_secs(300);
 
 pub(super) struct FollowedFolder {
     key: Arc<str>,
@@ -102,9 +106,15 @@ impl FollowedFolder {
             has_awaited_namespace: false,
         };
         identity.is_in_scope = listing.is_some() || !identity.place.exists();
+        let appeared = listing.as_ref().and_then(|listing| listing.appeared);
+        let is_new = state.is_none() && appeared.is_some_and(|at| now < at + NEW_POD);
+        let mut folder = Folder::open(&env.tail, (*identity.place).clone(), state);
+        if is_new && Kind::of(&identity.place) == Kind::Files {
+            folder.deny_history();
+        }
         Some(Self {
             key,
-            folder: Folder::open(&env.tail, (*identity.place).clone(), state),
+            folder,
             is_listed: listing.is_some(),
             has_opted_out: identity.has_opted_out(),
             identity,
@@ -116,7 +126,7 @@ impl FollowedFolder {
             activity: Activity::default(),
             last_refresh: None,
             next_refresh: Some(now),
-            last_complete: (listing.and_then(|listing| listing.appeared), false),
+            last_complete: (appeared, false),
             patience: PATIENCE,
             notices: Notices::default(),
             pause: Duration::ZERO,
@@ -316,7 +326,7 @@ impl FollowedFolder {
             false => self.subscription.rescan_interval(),
         };
         self.next_refresh = match refresh.is_unpacking {
-            true => Some(now + self.pause),
+            true => Some(now + self.pause.max(UNPACKING_PAUSE)),
             false => tick(turn, interval.max(self.pause)),
         };
         turn.backlog.refresh_in = if is_newly_watched {

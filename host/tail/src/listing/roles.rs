@@ -14,6 +14,14 @@ pub(super) struct Roles<'a> {
 
 impl Roles<'_> {
     pub fn of(&self, branch: &Branch, name: &[u8]) -> Option<Role> {
+        let mut role = self.by_name(branch, name)?;
+        // It may be rotated from a file of that folder, which no rule selects.
+        role.is_aside = !branch.holds_logs && !role.is_guess;
+        role.is_guess |= role.is_aside;
+        Some(role)
+    }
+
+    fn by_name(&self, branch: &Branch, name: &[u8]) -> Option<Role> {
         if matches!(self.layout, Layout::Container) {
             return names::container_role(name);
         }

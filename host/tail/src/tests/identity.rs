@@ -264,8 +264,8 @@ fn logs_that_were_followed_folder_by_folder_go_on_and_no_old_file_is_sent() {
     rig.readers = [(key, reader)].into();
     rig.folder = Folder::open(&rig.tail, whole, Some(state));
 
-    rig.append("sub/app.log.3.gz", gzip("history\n"));
-    rig.append("sub/old/app.log.4", "more history\n");
+    rig.write_aged("sub/app.log.3.gz", "history\n", 30);
+    rig.write_aged("sub/old/app.log.4", "more history\n", 40);
     rig.append("other/gone.log.1", "other history\n");
     rig.rename("sub/app.log", "sub/app.log.2");
     rig.append("sub/app.log.1", plain_lines(10..20));

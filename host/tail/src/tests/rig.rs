@@ -232,6 +232,19 @@ impl Rig {
         fs::write(self.path(name), bytes).unwrap();
     }
 
+    /// Writes a file that was last modified so many minutes ago, compressed if its name says so.
+    pub fn write_aged(&self, name: &str, text: impl AsRef<[u8]>, minutes: u64) {
+        match name.ends_with(".gz") {
+            true => self.overwrite(name, gzip(text)),
+            false => self.overwrite(name, text),
+        }
+        let time = SystemTime::now() - Duration::from_secs(minutes * 60);
+        File::open(self.path(name))
+            .unwrap()
+            .set_modified(time)
+            .unwrap();
+    }
+
     pub fn rename(&self, from: &str, to: &str) {
         fs::rename(self.path(from), self.path(to)).unwrap();
     }
