@@ -13,6 +13,7 @@ use std::sync::Arc;
 use aws_credential_types::Credentials;
 use aws_credential_types::provider::error::CredentialsError;
 use aws_credential_types::provider::{ProvideCredentials, future};
+use parking_lot::Mutex;
 use pincer_spec::resource::Aws;
 
 pub(crate) use self::ambient::Ambient;
@@ -28,6 +29,8 @@ pub(crate) const DEFAULT_REGION: &str = "us-east-1";
 pub(crate) struct Identity {
     base: Base,
     role: Option<Arc<Role>>,
+    /// What it has last signed with.
+    used: Arc<Mutex<Option<Credentials>>>,
 }
 
 /// Who signs, or who assumes the role.
@@ -77,14 +80,16 @@ impl Identity {
         Ok(Self {
             base,
             role: role.transpose()?.map(Arc::new),
+            used: Arc::default(),
         })
     }
 
     pub async fn credentials(&self) -> Result<Credentials, DeliveryError> {
-        match &self.role {
-            Some(role) => role.assume(&self.base).await,
-            None => self.base.credentials().await,
-        }
+        let credentials = match &self.role {
+            Some(role) => role.assume(&self.base).await?,
+            None => self.base.credentials().await?,
+        };
+        Ok(self.used.lock().insert(credentials).clone())
     }
 
     /// The agent's own region, if the rule uses the agent's identity.
@@ -94,15 +99,16 @@ impl Identity {
 
     /// What an error must not repeat.
     pub fn secrets(&self) -> Vec<String> {
-        let Base::Keys(keys) = &self.base else {
-            return Vec::new();
+        let own = match &self.base {
+            Base::Keys(keys) => Some(keys),
+            Base::Ambient(_) => None,
         };
-        let secrets = [keys.access_key_id(), keys.secret_access_key()];
-        secrets
-            .into_iter()
-            .chain(keys.session_token())
-            .map(str::to_owned)
-            .collect()
+        let used = self.used.lock();
+        let secrets = own.into_iter().chain(&*used).flat_map(|keys| {
+            let pair = [keys.access_key_id(), keys.secret_access_key()];
+            pair.into_iter().chain(keys.session_token())
+        });
+        secrets.map(str::to_owned).collect()
     }
 }
 

@@ -160,12 +160,14 @@ impl Service for Elasticsearch {
         for (part, index) in parts.iter().zip(indexes) {
             let (own, later) = rest.split_at(part.lines.len().min(rest.len()));
             rest = later;
-            // Each part is asked about, since only one's labels may exceed the index's fields.
-            if let Some(position) = own.iter().position(is_ambiguous)
-                && !faults.contains_key(index)
-                && outage.is_none()
-            {
-                let lines = &part.lines[position..=position];
+            // Each line is asked about, since only some may exceed the index's fields.
+            let doubted = part
+                .lines
+                .iter()
+                .zip(own)
+                .filter(|(_, item)| is_ambiguous(item));
+            let lines = &Vec::from_iter(doubted.map(|(line, _)| *line));
+            if !lines.is_empty() && !faults.contains_key(index) && outage.is_none() {
                 match self
                     .find_index_fault(index, Part { lines, ..*part }, limits)
                     .await
@@ -307,15 +309,18 @@ impl Elasticsearch {
         Ok(())
     }
 
-    /// Sends a refused document again to hear the reason. `None` if the document is at fault.
+    /// Sends refused documents again to hear the reasons. `None` if only the documents are at fault.
     async fn find_index_fault(
         &self,
         index: &str,
-        line: Part<'_>,
+        part: Part<'_>,
         limits: Limits,
     ) -> Result<Option<DeliveryError>, DeliveryError> {
-        let (document, _) = encode(self.shape, &[line], &[index], limits);
-        let reply = self.bulk(RESULTS_WITH_REASONS, document, 1).await?;
+        let (documents, sizes) = encode(self.shape, &[part], &[index], limits);
+        // A reason takes the room of several results.
+        let reply = self
+            .bulk(RESULTS_WITH_REASONS, documents, 4 * sizes.len())
+            .await?;
         // Not parsed, because a reason that repeats a long line is not read to its end. Repeated
         // text cannot be taken for a field, since its quotes are escaped.
         let has = |text: &str| memchr::memmem::find(&reply.body, text.as_bytes()).is_some();

@@ -82,6 +82,21 @@ async fn a_role_is_assumed_once_with_the_rules_keys_and_its_failures_are_named()
 }
 
 #[tokio::test]
+async fn an_error_that_repeats_the_roles_token_does_not_show_it() {
+    let echo = "<Error><Code>InvalidToken</Code><Message>not of-role</Message></Error>";
+    let (sts, s3) = (
+        Mock::start([assumed("ROLE")]),
+        Mock::start([reply(400, &[], echo)]),
+    );
+    let store = S3Store {
+        role: role(&sts.url()),
+        ..s3_store(&s3.url())
+    };
+    let outcome = open(&Store::S3(store)).put(object(&small("x"))).await;
+    assert_fails(outcome, "credentials", false, "not ***");
+}
+
+#[tokio::test]
 async fn a_tenants_role_needs_its_own_keys_and_an_open_address() {
     let sts = Mock::start([]);
     let connector = Connector::new(AddressPolicy::default());

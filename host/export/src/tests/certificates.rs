@@ -72,7 +72,7 @@ async fn an_authority_serves_only_as_itself_under_its_own_name_and_in_its_time()
     let mock = Mock::start([status(200)]);
     for (identity, other_authority, words) in [
         (loopback(), None, ""),
-        (loopback(), Some(loopback().0), "CaUsedAsEndEntity"),
+        (loopback(), Some(loopback().0), "UnknownIssuer"),
         (own_authority("elsewhere", 2100), None, "not valid for name"),
         (own_authority("127.0.0.1", 2001), None, "expired"),
     ] {

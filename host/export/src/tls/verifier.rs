@@ -68,9 +68,11 @@ impl ServerCertVerifier for Verifier {
         match chains.verify_server_cert(shown, intermediates, name, ocsp, now) {
             // WebPKI has checked the dates before it gives this error.
             Err(Error::InvalidCertificate(CertificateError::Other(why)))
-                if matches!(why.0.downcast_ref(), Some(webpki::Error::CaUsedAsEndEntity))
-                    && self.authorities.iter().any(|given| given == shown) =>
+                if matches!(why.0.downcast_ref(), Some(webpki::Error::CaUsedAsEndEntity)) =>
             {
+                if !self.authorities.iter().any(|given| given == shown) {
+                    return Err(CertificateError::UnknownIssuer.into());
+                }
                 check_name(shown, name).map(|()| ServerCertVerified::assertion())
             }
             outcome => outcome,

@@ -40,7 +40,24 @@ object! {
 impl Kafka {
     /// Those of `topic` and `key` that are templates.
     pub fn templates(&self) -> [Option<&str>; 2] {
-        [&self.topic, &self.key].map(|text| text.contains("{{").then_some(&**text))
+        // A fixed key may hold braces, so it must also name something that templates have.
+        const NAMES: [&str; 9] = [
+            ".Cluster",
+            ".Namespace",
+            ".SinkName",
+            ".RuleName",
+            ".Pod",
+            ".Container",
+            ".Source",
+            ".Time",
+            "TimeLayout",
+        ];
+        let action = self.key.split_once("{{").unwrap_or_default().1;
+        let is_key = NAMES.iter().any(|name| action.contains(name));
+        [
+            self.topic.contains("{{").then_some(&*self.topic),
+            is_key.then_some(&*self.key),
+        ]
     }
 
     pub fn is_topic(name: &str) -> bool {

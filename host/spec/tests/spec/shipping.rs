@@ -89,6 +89,17 @@ fn each_mistake_has_its_field_and_its_fix_and_shows_no_secret() {
 }
 
 #[test]
+fn a_fixed_kafka_key_may_hold_braces() {
+    for (key, templates) in [("{{shop}}", 0), ("a.Pod", 0), ("{{.Pod}}", 1)] {
+        let text = rule(&format!(
+            "kafka: {{brokers: ['k:1'], topic: t, key: '{key}'}}"
+        ));
+        let export = valid(text).remove(0).export.unwrap();
+        assert_eq!(export.destination.name_templates().len(), templates);
+    }
+}
+
+#[test]
 fn a_merged_objects_path_names_nothing_finer_than_its_group() {
     let merged = |group: &str, name: &str| {
         rule(&format!(

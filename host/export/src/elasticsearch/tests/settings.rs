@@ -45,6 +45,27 @@ async fn elasticsearch_8s_field_limit_is_the_indexs_trouble() {
 }
 
 #[tokio::test]
+async fn the_field_limit_is_found_behind_a_document_that_is_at_fault() {
+    let server = Server::start((), |(), request| {
+        let item = |reason: &String| {
+            let error = json!({ "type": "illegal_argument_exception", "reason": reason });
+            json!({ "create": { "status": 400, "error": error } })
+        };
+        (
+            200,
+            json!({ "items": Vec::from_iter(logs(request).iter().map(item)) }),
+        )
+    })
+    .await;
+    let sent = lines(&["For input string", "Limit of total fields"]);
+    let done = Sender::new(&["logs"])
+        .deliver(&*connect(config(&server.url)), &sent)
+        .await
+        .unwrap();
+    assert_eq!((done.deferred.len(), done.refused.len()), (2, 0));
+}
+
+#[tokio::test]
 async fn the_next_host_takes_over_and_keeps_the_work() {
     let closed = tokio::net::TcpSocket::new_v4().unwrap();
     closed.bind(([127, 0, 0, 1], 0).into()).unwrap();
