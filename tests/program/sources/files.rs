@@ -79,6 +79,18 @@ fn a_new_pods_file_that_was_rotated_before_the_first_look_is_sent() {
         it.of_rule("matched_lines_total", "volume") == Some(30)
     });
     agent.stop().ok();
+
+    // Only its time of creation tells that a volume came between two runs.
+    let volume = node.empty_dir("web-3", "logs");
+    if volume.metadata().unwrap().created().is_ok() {
+        append(&volume.join("app.log.1"), lines(30..40));
+        append(&volume.join("app.log"), lines(40..50));
+        node.pod("shop", "web-3");
+        once(&node, &[]).ok();
+        let mut numbers = objects::numbers(&node.path("out/volume"));
+        numbers.sort();
+        assert_eq!(numbers, up_to(50));
+    }
 }
 
 #[test]

@@ -1,13 +1,14 @@
 //! One folder of logs: when to look at it, and what the spool keeps for it.
 
 use std::collections::BTreeMap;
+use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use pincer_rules::{Describe, Plan, PlannedRule, next_tick};
 use pincer_spec::Source;
 use pincer_spool::Written;
-use pincer_tail::Folder;
+use pincer_tail::{Folder, Place};
 
 use super::context::{Environment, Turn};
 use super::identity::Identity;
@@ -107,9 +108,9 @@ impl FollowedFolder {
         };
         identity.is_in_scope = listing.is_some() || !identity.place.exists();
         let appeared = listing.as_ref().and_then(|listing| listing.appeared);
-        let is_new = state.is_none() && appeared.is_some_and(|at| now < at + NEW_POD);
+        let is_new = state.is_none() && is_new_volume(env, &identity.place, appeared);
         let mut folder = Folder::open(&env.tail, (*identity.place).clone(), state);
-        if is_new && Kind::of(&identity.place) == Kind::Files {
+        if is_new {
             folder.deny_history();
         }
         Some(Self {
@@ -440,6 +441,18 @@ impl FollowedFolder {
                 .collect(),
         }
     }
+}
+
+/// Whether the volume came a moment ago, while the agent ran or between two of its runs.
+fn is_new_volume(env: &Environment, place: &Place, appeared: Option<Instant>) -> bool {
+    let Place::EmptyDir { volume, .. } = place else {
+        return false;
+    };
+    let born = |path: &Path| path.metadata().and_then(|it| it.created()).ok();
+    let times = born(&env.settings.state_dir).zip(born(volume));
+    appeared.is_some_and(|at| env.clock.now() < at + NEW_POD)
+        || times
+            .is_some_and(|(state, volume)| state < volume && env.clock.wall() < volume + NEW_POD)
 }
 
 fn tick(turn: &Turn<'_>, interval: Duration) -> Option<Instant> {
