@@ -181,6 +181,22 @@ fn an_opt_out_outlasts_its_pod_and_a_restart() {
 }
 
 #[test]
+fn an_opt_out_that_was_false_at_first_outlasts_its_pod_too() {
+    let node = Node::default();
+    let rule = with(exporting("out"), json!({ "filter": { "optOut": true } }));
+    node.sink("ops", "export", json!([everywhere(rule)]));
+    for (value, lines) in [("false", 0..10), ("true", 10..20)] {
+        let metadata = json!({ "metadata": { "annotations": { "lobster.io/exclude": value } } });
+        list(&node, &[with(deployed("shop", "shy"), metadata)]);
+        node.pod("shop", "shy").count(lines);
+        once(&node, &[]).ok();
+    }
+    list(&node, &[]);
+    once(&node, &[]).ok();
+    assert_eq!(objects::numbers(&node.path("out")), up_to(10));
+}
+
+#[test]
 fn an_annotation_is_stored_only_if_a_rule_chose_it_and_ends_only_that_rules_objects() {
     let node = Node::default();
     let hourly = |name| {

@@ -43,7 +43,7 @@ pub use rule::{
     Rule, S3Store, SinkInfo, Store,
 };
 pub use secret::Secret;
-pub use selector::{OPT_OUT_ANNOTATION, Selection, Selector};
+pub use selector::{OPT_OUT_ANNOTATION, Selection, Selector, has_opted_out};
 pub use shared::SharedDestination;
 pub use source::{EMPTY_DIR_CONTAINER, Record, Source, SourceType};
 pub use validate::validate;

@@ -105,6 +105,11 @@ impl Selector {
             && !self.sources.iter().any(is_of_node)
     }
 
+    /// Whether it has `namespace: "*"`.
+    pub fn is_cluster_wide(&self) -> bool {
+        self.namespace.is_none()
+    }
+
     pub fn has_opt_out(&self) -> bool {
         self.has_opt_out
     }
@@ -119,7 +124,7 @@ impl Selector {
         let matches_but_for_labels = (is_named || self.sources.is_empty())
             && self.matches_pod(&source.cluster, &source.namespace, &source.pod)
             && self.matches_container(&source.container)
-            && !(self.has_opt_out && has_opted_out(source));
+            && !(self.has_opt_out && has_opted_out(&source.annotations));
         let uses_labels = !self.labels.is_empty() || !self.namespace_labels.is_empty();
         if matches_but_for_labels && !labels_known && uses_labels {
             return Selection::NeedsLabels;
@@ -211,8 +216,8 @@ pub(crate) fn has_labels(wanted: &[Labels], labels: &Labels) -> bool {
     wanted.is_empty() || wanted.iter().any(has_all)
 }
 
-fn has_opted_out(source: &Source) -> bool {
-    let value = source.annotations.get(OPT_OUT_ANNOTATION);
+pub fn has_opted_out(annotations: &BTreeMap<String, String>) -> bool {
+    let value = annotations.get(OPT_OUT_ANNOTATION);
     value.is_some_and(|value| value.eq_ignore_ascii_case("true"))
 }
 

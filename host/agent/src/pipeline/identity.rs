@@ -36,7 +36,7 @@ impl Identity {
     }
 
     pub fn has_opted_out(&self) -> bool {
-        (self.pod.as_ref()).is_some_and(|pod| pod.annotations.contains_key(OPT_OUT_ANNOTATION))
+        (self.pod.as_ref()).is_some_and(|pod| pincer_spec::has_opted_out(&pod.annotations))
     }
 
     fn rules<'a>(&self, plan: &'a Plan) -> impl Iterator<Item = &'a Rule> + use<'a> {
