@@ -56,7 +56,7 @@ impl Output for Arc<SpoolOutput> {
                 .of_rule(Family::Exported(target.sink_type), name, source),
             interval: (!target.is_stream()).then_some(export.interval),
             is_merged: export.destination.group_by() != GroupBy::Source,
-            part: (version.rule.selector.namespace().is_none())
+            part: (version.rule.selector.is_cluster_wide())
                 .then(|| self.spool.usage_in(rule.id, &source.namespace)),
             segment: None,
         })

@@ -110,7 +110,7 @@ impl Quota {
         if known.0.as_ptr() != Arc::as_ptr(plan) {
             let rules = plan.rules().filter(|rule| rule.handle.is_export);
             let tenants = rules.map(|rule| {
-                let is_wide = |version: &Arc<Version>| version.rule.selector.namespace().is_none();
+                let is_wide = |version: &Arc<Version>| version.rule.selector.is_cluster_wide();
                 (!rule.version.as_ref().is_some_and(is_wide))
                     .then_some(&*rule.handle.name.namespace)
             });

@@ -130,7 +130,7 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
         );
     }
     let mut printer = Printer::new(args.output, args.limit);
-    printer.names_namespace = rule.selector.namespace().is_none();
+    printer.names_namespace = rule.selector.is_cluster_wide();
     let outcome = search.stream(&mut printer);
     printer.finish()?;
     Ok(summarise(&outcome?))

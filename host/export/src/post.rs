@@ -283,10 +283,8 @@ impl<A: Api> Service for Sender<A> {
                     });
                 }
                 Answer::StoppedAt(nth, fault) => match (places.get(nth), fault) {
-                    (Some(0), Fault::OfLine(cause)) => refused = Some(cause),
-                    (Some(0), Fault::OfName(error)) => return Err(error),
                     // Servers differ in whether they keep what came before it, so that goes again.
-                    (place, _) if sizes.len() > 1 => {
+                    (place, _) if place != Some(&0) && sizes.len() > 1 => {
                         limits.lines = place.map_or(sizes.len() / 2, |&place| place);
                         continue;
                     }

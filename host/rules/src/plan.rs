@@ -83,7 +83,7 @@ impl Plan {
                     .or_insert_with(|| cluster_wide.clone()))
                 .push(rule.clone());
             }
-            if selector.namespace().is_none() {
+            if selector.is_cluster_wide() {
                 let of_pods = lists
                     .iter_mut()
                     .filter(|(namespace, _)| !namespace.is_empty());

@@ -76,7 +76,7 @@ impl SharedDestination {
     /// Puts the destination in place of the rule's reference. After an error nothing has changed;
     /// its field is relative to the rule.
     pub fn apply_to(&self, rule: &mut Rule) -> Result<(), Problem> {
-        let is_cluster_wide = rule.selector.namespace().is_none();
+        let is_cluster_wide = rule.selector.is_cluster_wide();
         let Some(export) = &mut rule.export else {
             return Ok(());
         };

@@ -25,7 +25,7 @@ const FINISHING_LOOK: Duration = Duration::from_millis(20);
 
 impl Sender {
     pub(super) fn most_of_a_namespace(&self) -> Option<usize> {
-        let is_wide = self.version.as_ref()?.rule.selector.namespace().is_none();
+        let is_wide = self.version.as_ref()?.rule.selector.is_cluster_wide();
         let is_apart = matches!(&self.target()?.kind, TargetKind::Stream(Ok(stream)) if stream.shared_names() > 0);
         (is_wide && is_apart).then_some(REQUESTS_PER_NAMESPACE)
     }

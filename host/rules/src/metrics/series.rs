@@ -126,7 +126,7 @@ impl SeriesTable {
         source: &Arc<Source>,
     ) -> Arc<Series> {
         // So one namespace's many logs cannot use up the series of a rule that reads them all.
-        let is_sources = selector.namespace().is_none() && !source.namespace.is_empty();
+        let is_sources = selector.is_cluster_wide() && !source.namespace.is_empty();
         let tenant = if is_sources {
             &source.namespace
         } else {

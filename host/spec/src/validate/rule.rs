@@ -94,9 +94,7 @@ impl Checker<'_> {
         self.one_of("multiline", multiline, &presets);
         let export = match rule {
             AnyRule::Metric(_) => None,
-            AnyRule::Export(rule) => {
-                Some(self.export(rule, sink, selector.namespace().is_none())?)
-            }
+            AnyRule::Export(rule) => Some(self.export(rule, sink, selector.is_cluster_wide())?),
         };
         Some(Rule {
             sink: sink.clone(),
